@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 import torchpolar as tp
 from torchpolar.simulation import cluster
-from torchpolar.simulation.frames import chunk_frames
+from torchpolar.simulation.chunks import chunk_frames
 
 LATTICE = tp.load_lattice("paper-1024")
 DECODER = tp.MultistageDecoder(LATTICE)

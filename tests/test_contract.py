@@ -102,6 +102,7 @@ def test_copies_pickles_and_state_dicts_give_the_same_output(name, device):
     "wrap",
     [tp.SCDecoder, tp.SCLDecoder, tp.BPDecoder, lambda code: tp.learning.NeuralSCDecoder(code)],
 )
+@pytest.mark.filterwarnings("ignore:the state holds another code")
 def test_a_loaded_code_is_decoded_with_its_own_tables(wrap, device):
     saved, other = wrap(code()).to(device), wrap(tp.PolarCode(N, [1, 2, 7])).to(device)
     other.load_state_dict(saved.state_dict())
@@ -179,6 +180,28 @@ def test_it_compiles_to_one_graph(name, device):
             found = version(first, *rest)
         outputs.append([found, *(torch.autograd.grad(found.sum(), first) if first.requires_grad else ())])
     assert_close(*outputs, rtol=1e-4, atol=1e-5)
+
+
+@every_module
+def test_it_exports(name, device):
+    module, given = build(name).to(device), arguments(name, device)
+    outputs = []
+    for version in module, torch.export.export(module, given).module():
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            outputs.append(version(*given))
+    assert_close(*outputs, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["SCDecoder", "SCLDecoder", "MultistageDecoder"])
+def test_an_exported_decoder_is_saved_and_takes_any_batch(name):
+    module, (first, *rest), file = build(name), arguments(name), io.BytesIO()
+    shapes = {0: torch.export.Dim("frames")}, *[None] * len(rest)
+    torch.export.save(torch.export.export(module, (first, *rest), dynamic_shapes=shapes), file)
+    more = torch.randn(50, N)
+    assert torch.equal(
+        torch.export.load(io.BytesIO(file.getvalue())).module()(more, *rest), module(more, *rest)
+    )
 
 
 class Calls(TorchDispatchMode):

@@ -12,9 +12,8 @@ import sys
 import numpy as np
 import torch
 
-from torchpolar.decoders import triton_choice
-from torchpolar.decoders.sc import decode_tensor
-from torchpolar.kernels.triton_op import triton_decode
+from torchpolar.decoders.backends import passes_self_check
+from torchpolar.kernels.cuda.backend import triton_decode
 
 
 class Watch:
@@ -76,7 +75,7 @@ def start_interpreter():
     np.seterr(all="raise", under="ignore")
     from triton.runtime.interpreter import interpreter_builder
 
-    from torchpolar.kernels import triton_sc
+    from torchpolar.kernels.cuda import sc as triton_sc
 
     # Only debug builds assert on overflow, but the interpreter spends a third of its time preparing for it.
     vars(interpreter_builder.options)["sanitize_overflow"] = False
@@ -87,7 +86,7 @@ def start_interpreter():
 
 def call(function, *arguments):
     """``function(*arguments)``, and how often it launched the kernel."""
-    from torchpolar.kernels import triton_sc
+    from torchpolar.kernels.cuda import sc as triton_sc
 
     launches = []
     triton_sc.decode.add_pre_run_hook(lambda *_, **__: launches.append(1))
@@ -99,7 +98,7 @@ def call(function, *arguments):
 
 def boxplus(a, b):
     """The kernel's exact check node, on two ``[rows, 16]`` tensors."""
-    from torchpolar.kernels.triton_nodes import left_llrs
+    from torchpolar.kernels.cuda.nodes import left_llrs
 
     tree = torch.cat([a, a, a, b])
     left_llrs[(1,)](tree, len(a), True, 32)
@@ -107,7 +106,7 @@ def boxplus(a, b):
 
 
 def self_check(device, dtype, check_node):
-    return triton_choice._trusted(device, dtype, check_node, decode_tensor)
+    return passes_self_check("triton", device, dtype, check_node == "exact")
 
 
 def opcheck(*arguments):

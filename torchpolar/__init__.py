@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from torchpolar import design, simulation, theory
+from torchpolar import _moved, design, simulation, theory
 from torchpolar.channels import (
     AWGN,
     BEC,
@@ -37,8 +37,7 @@ from torchpolar.decoders import (
     SoftMultistageDecoder,
 )
 from torchpolar.design import barnes_wall, design_lattice, load_lattice, polar_code, polar_lattice
-from torchpolar.encoder import SoftEncoder
-from torchpolar.lattice import ConstructionD
+from torchpolar.lattice import ConstructionD, SoftEncoder
 from torchpolar.simulation import simulate
 
 __all__ = [
@@ -80,6 +79,8 @@ __all__ = [
     "simulation",
     "theory",
 ]
+
+_moved.register()
 
 
 def __getattr__(name: str) -> ModuleType:

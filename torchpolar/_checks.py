@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ MAX_DENSE_LENGTH = 2**13  # for anything that needs an n × n matrix while it is
 MAX_LEVELS = 15  # the kernels keep a point modulo 2**levels in 16 bits
 MAX_LIST_SIZE = 2**20
 MAX_FILE_BYTES = 2**30
+
+_Kind = TypeVar("_Kind")
 
 
 def _scalar(value: Any) -> Any:
@@ -80,6 +82,13 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     """``value``, which must be one of ``options``."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def instance(name: str, value: Any, kind: type[_Kind]) -> _Kind:
+    """``value``, which must be a ``kind``."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
     return value
 
 

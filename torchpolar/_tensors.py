@@ -1,6 +1,6 @@
 """Checks and conventions for tensor arguments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,13 @@ def tensor(name: str, value: Any, size: int | None = None, device: torch.device 
         raise ValueError(f"{name} must have shape [..., {size}], got {list(value.shape)}")
     if device is not None and value.device != device:
         raise ValueError(f"{name} is on {value.device} but the module is on {device}: move one with .to()")
+    return value
+
+
+def output_of(name: str, value: Any, shape: Sequence[int]) -> Tensor:
+    """What a user's module returned, which must be a tensor of this shape."""
+    if tensor(f"the output of {name}", value).shape != tuple(shape):
+        raise ValueError(f"{name} must return shape {list(shape)}, got {list(value.shape)}")
     return value
 
 
@@ -47,12 +54,12 @@ def float_dtype(x: Tensor) -> torch.dtype:
     return x.dtype if x.is_floating_point() else torch.float32
 
 
-def reals(name: str, value: Any, size: int, device: torch.device) -> Tensor:
-    """A decoder's input as ``[frames, size]`` in its working precision, cut off from autograd."""
+def frames(name: str, value: Any, size: int, device: torch.device) -> Tensor:
+    """A decoder's input as ``[frames, size]`` in its working precision, with its gradient."""
     given = tensor(name, value, size, device)
     if given.dtype == torch.bool:
         raise TypeError(f"{name} must hold real numbers, got torch.bool")
-    return given.detach().to(working_dtype(given)).reshape(-1, size)
+    return given.to(working_dtype(given)).reshape(-1, size)
 
 
 def bits(name: str, value: Any, size: int | None = None, device: torch.device | None = None) -> Tensor:
@@ -77,8 +84,8 @@ def with_nan(result: Tensor, source: Tensor) -> Tensor:
     if not source.is_floating_point() or source.shape[-1] == 0:
         return result
     # amax hands NaN on, and is far quicker than isnan().any().
-    spoilt = source.detach().amax(-1, keepdim=True).isnan()
-    return result + result.new_zeros(spoilt.shape).masked_fill(spoilt, torch.nan)
+    has_nan = source.detach().amax(-1, keepdim=True).isnan()
+    return result + result.new_zeros(has_nan.shape).masked_fill(has_nan, torch.nan)
 
 
 def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -87,6 +94,20 @@ def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
     exact = (result.to(values.dtype) == values) | (values.remainder(1) != 0).any(-1, keepdim=True)
     require(exact, f"{dtype} cannot hold the result exactly: use a wider dtype", lambda: values)
     return result
+
+
+def points_like(x: Tensor, y: Tensor) -> Tensor:
+    """Decoded ``[frames, n]`` in y's shape and dtype. An integer dtype must hold them, or they would wrap."""
+    return (x.to(y.dtype) if y.is_floating_point() else cast(x, y.dtype)).reshape(y.shape)
+
+
+def llrs_like(values: Tensor, like: Tensor) -> Tensor:
+    """LLRs in the dtype and leading shape of ``like``. None overflows or loses its sign on the way."""
+    dtype = float_dtype(like)
+    if dtype.itemsize < values.dtype.itemsize:
+        limits, plain = torch.finfo(dtype), values.detach()
+        values = values - plain + plain.sign() * plain.abs().clamp(limits.tiny, limits.max)
+    return values.to(dtype).reshape(*like.shape[:-1], values.shape[-1])
 
 
 def exactly(linear_map: Callable[[Tensor], Tensor], given: Tensor) -> Tensor:
@@ -117,6 +138,11 @@ def noise_level(sigma: Any, y: Tensor) -> Tensor:
         raise ValueError(f"sigma must broadcast to the shape {list(y.shape)}, got {list(sigma.shape)}")
     require(~(sigma <= 0), "sigma must be positive", lambda: sigma)
     return sigma.to(working_dtype(sigma))
+
+
+def per_frame(sigma: Tensor, y: Tensor) -> Tensor:
+    """σ as a scalar, or as ``[frames, n]`` to match y's frames."""
+    return sigma.reshape(()) if sigma.numel() == 1 else sigma.expand(y.shape).reshape(-1, y.shape[-1])
 
 
 def moved(sigma: Tensor, like: Tensor) -> Tensor:

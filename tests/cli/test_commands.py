@@ -74,11 +74,26 @@ def test_channels_and_a_decoders_parts_are_named_with_their_options(command):
     assert read_results("runs/my.csv")[0].task == expected.task
 
 
-def test_a_saved_lattice_brings_its_decoder_settings(command):
-    tp.ConstructionD(list(tp.barnes_wall(16).codes), notes={"decoder": {"list_size": 3}}).save("mine.json")
-    arguments = ("simulate", "--lattice=mine.json", "--vnr-db=1", "--plot=null")
-    assert "MultistageDecoder, list 3\n" in command(*arguments)[1]
-    assert "MultistageDecoder\n" in command(*arguments, "--decoder={list_size: 1}")[1]
+@pytest.mark.parametrize(
+    ("in_config", "flag", "expected"),
+    [
+        (None, None, {"list_size": 3, "adaptive": True}),
+        (None, "{backend: numba}", {"list_size": 3, "adaptive": True}),
+        (None, "{name: MultistageDecoder, adaptive: no}", {"list_size": 3}),
+        ("{list_size: 1}", None, {}),
+        ("{list_size: 5}", "{check_node: exact}", {"list_size": 5, "adaptive": True, "check_node": "exact"}),
+        ("{list_size: 5}", "null", {"list_size": 3, "adaptive": True}),
+        ("ExactDecoder", "MultistageDecoder", {"list_size": 3, "adaptive": True}),
+    ],
+)
+def test_options_lie_over_the_config_and_the_saved_settings(command, in_config, flag, expected):
+    lattice = tp.polar_lattice(16, (3, 9), 0.3, crc_bits=2)
+    lattice.notes["decoder"] = {"list_size": 3, "adaptive": True}
+    lattice.save("mine.json")
+    config = f"lattice: mine.json\nvnr_db: 1\nmax_frames: 9\nplot: null\ndecoder: {in_config or ''}"
+    assert command("simulate", "my.yaml", *[f"--decoder={flag}"] * bool(flag), config=config)[0] == 0
+    (direct,) = tp.simulate(lattice, tp.MultistageDecoder(lattice, **expected), vnr_db=1, max_frames=9)
+    assert read_results("runs/my.csv")[0].task == direct.task
 
 
 def test_design_reports_and_saves_a_lattice_with_the_command_that_makes_it_again(command):

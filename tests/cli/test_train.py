@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import pandas as pd
@@ -55,7 +56,7 @@ def test_train_resume_compare_and_simulate(capsys, monkeypatch):
     again = ["train", "tiny.yaml", "--trainer.default_root_dir", "again", "--ckpt_path", "last"]
     with monkeypatch.context() as patch:
         patch.setattr(Callback, "on_train_batch_start", interrupt)
-        assert main(again) != 0
+        assert main(again) == 130
     assert torch.load("again/last.ckpt")["global_step"] == 3
     assert main(again) == 0
     whole, resumed = (tp.learning.load_decoder(f"{run}/last.ckpt") for run in ("runs/tiny", "again"))
@@ -70,6 +71,60 @@ def test_train_resume_compare_and_simulate(capsys, monkeypatch):
     capsys.readouterr()
     assert main(["train", "tiny.yaml"]) == 1
     assert "last.ckpt exists: add --ckpt_path last" in capsys.readouterr().err
+
+
+OWN = '--trainer.callbacks=[{class_path: ModelCheckpoint, init_args: {monitor: val_wer, dirpath: "mine"}}]'
+
+
+def steps(path="runs/tiny/last.ckpt"):
+    return torch.load(path)["global_step"]
+
+
+@pytest.mark.parametrize(
+    "flag",
+    [
+        "--trainer.check_val_every_n_epoch=10",
+        "--trainer.check_val_every_n_epoch=2",
+        "--trainer.limit_val_batches=0",
+        "--trainer.enable_checkpointing=false",
+        OWN,
+    ],
+)
+def test_the_final_weights_are_saved_and_found_again(flag, capsys):
+    assert main(["train", "tiny.yaml", flag, "--ckpt_path=last"]) == 0
+    assert (steps(), "found no checkpoint in runs/tiny" in capsys.readouterr().err) == (9, True)
+    assert main(["train", "tiny.yaml", flag, "--ckpt_path=last", "--trainer.max_epochs=4"]) == 0
+    assert (steps(), "resuming from runs/tiny/last.ckpt" in capsys.readouterr().err) == (12, True)
+
+
+def test_a_resume_falls_back_on_the_users_own_checkpoints(capsys):
+    assert main(["train", "tiny.yaml", OWN, "--trainer.max_epochs=1"]) == 0
+    Path("runs/tiny/last.ckpt").unlink()
+    assert main(["train", "tiny.yaml", OWN, "--ckpt_path=last"]) == 0
+    assert "mine/epoch=0-step=3.ckpt" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("hook", "step", "flags"),
+    [
+        ("on_train_batch_end", 4, []),
+        ("on_train_batch_end", 6, []),
+        ("on_validation_batch_start", 3, ["--data.val_batches=2"]),
+        ("on_validation_batch_start", 5, ["--data.val_batches=2", "--trainer.val_check_interval=2"]),
+    ],
+)
+def test_sigterm_saves_exits_with_143_and_loses_nothing(hook, step, flags, monkeypatch):
+    def terminate(self, trainer, *_, **__):
+        if trainer.global_step == step:
+            signal.raise_signal(signal.SIGTERM)
+
+    arguments = ["train", "tiny.yaml", "--ckpt_path=last", *flags]
+    with monkeypatch.context() as patch:
+        patch.setattr(Callback, hook, terminate)
+        assert (main(arguments), steps()) == (143, step)
+    assert main(arguments) == main([*arguments, "--trainer.default_root_dir=whole"]) == 0
+    resumed, whole = (torch.load(f"{run}/last.ckpt")["state_dict"] for run in ("runs/tiny", "whole"))
+    torch.testing.assert_close(resumed, whole, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize(

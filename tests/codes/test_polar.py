@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 import torch
 from hypothesis import given
-from reference import all_words, codebook, good_codes, kronecker, random_codes
+from reference import all_words, codebook, kronecker, random_codes
 
 import torchpolar as tp
 
@@ -63,14 +63,6 @@ def test_dense_and_sparse_matrices_give_one_pretransform():
 def test_frozen_positions_go_in_and_come_back():
     code = tp.PolarCode.from_frozen(8, np.array([4, 0, 1, 2]))
     assert (code.info_positions.tolist(), code.frozen_positions.tolist()) == ([3, 5, 6, 7], [0, 1, 2, 4])
-
-
-def test_loading_a_state_dict_loads_the_whole_code(generator, device):
-    source, target = tp.SCDecoder(good_codes(32, [16])[0]), tp.SCDecoder(tp.PolarCode(32, range(16)))
-    target.to(device).load_state_dict(source.to(device).state_dict())
-    llr = torch.randn(50, 32, generator=generator, device=device)
-    assert torch.equal(target(llr), source(llr))
-    assert target.code.fingerprint() == source.code.fingerprint()
 
 
 @pytest.mark.parametrize(

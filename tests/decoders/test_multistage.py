@@ -83,6 +83,39 @@ def test_a_later_level_overrules_an_earlier_one(device, generator):
     assert errors(tp.MultistageDecoder(lattice, list_size=16)(y, sigma), x) < 0.7 * errors(apart(y, sigma), x)
 
 
+@pytest.mark.parametrize(("size", "carried"), [(8, 1), (8, 3), (40, 35), (70, 70)])
+def test_back_ends_agree_on_any_number_of_carried_candidates(size, carried):
+    lattice = tp.ConstructionD(good_codes(64, [16, 52], polynomial=0o133))
+    _, y, sigma = received(lattice, 150, 0.0, torch.Generator().manual_seed(0), torch.float64)
+    y[7, 3] = torch.nan
+    plain, fast = (
+        tp.MultistageDecoder(lattice, list_size=size, carried=carried, backend=name)(y, sigma)
+        for name in ("tensor", "numba")
+    )
+    torch.testing.assert_close(fast, plain, equal_nan=True)
+    default = tp.MultistageDecoder(lattice, list_size=size)(y, sigma)
+    assert carried > 16 or errors(fast[8:], default[8:]) > 0
+
+
+def test_carrying_every_candidate_is_maximum_likelihood_under_fading(backend, device, generator):
+    lattice = tp.ConstructionD(good_codes(8, [3, 6])).to(device)
+    y, sigma = tp.RayleighFading(0.5).transmit(lattice.sample(300, generator, dtype=torch.float64), generator)
+    closest = tp.ExactDecoder(lattice)(y, sigma)
+    assert (
+        errors(tp.MultistageDecoder(lattice, list_size=512, carried=512, backend=backend)(y, sigma), closest)
+        == 0
+    )
+    assert errors(tp.ExactDecoder(lattice)(y), closest) > 50
+
+
+def test_an_adaptive_list_gives_each_frame_its_own_sigma(lattice, generator):
+    y, sigma = tp.RayleighFading(0.25).transmit(lattice.sample(60, generator), generator)
+    decoder = tp.MultistageDecoder(lattice, list_size=8, adaptive=True)
+    one_by_one = torch.stack([decoder(*frame) for frame in zip(y, sigma, strict=True)])
+    assert torch.equal(decoder(y, sigma), one_by_one)
+    assert errors(tp.MultistageDecoder(lattice)(y, sigma), one_by_one) > 5
+
+
 @pytest.mark.parametrize(("dtype", "far"), [(torch.float32, 2**15), (torch.float64, 2**44)])
 def test_decoding_is_the_same_far_from_the_origin(decoder, lattice, dtype, far, generator):
     x, y, sigma = received(lattice, 40, 8.0, generator, dtype)

@@ -59,7 +59,7 @@ def test_back_ends_agree_on_a_long_code(size, check_node, threads):
     assert torch.equal(*words)
 
 
-def test_the_verdict_is_that_of_sc_followed_by_a_crc(backend, device, generator):
+def test_the_crc_result_is_that_of_sc_followed_by_a_crc(backend, device, generator):
     code = good_codes(128, [64], crc_bits=6)[0].to(device)
     _, llr = noisy_llr(code, 300, 0.85, generator)
     positions = torch.cat([code.info_positions, code.check_positions])

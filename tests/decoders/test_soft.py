@@ -10,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchpolar as tp
-from torchpolar.decoders import soft_sc
+from torchpolar.decoders.binary import soft_sc
 
 KINDS = {"plain": {}, "crc": {"crc_bits": 3}, "pac": {"polynomial": 0o133}}
 

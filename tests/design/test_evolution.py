@@ -20,9 +20,8 @@ def genie_errors(llr, check):
     return np.hstack([genie_errors(check(a, b), check), genie_errors(a + b, check)])
 
 
-@pytest.mark.parametrize(("check_node", "tolerance"), [("minsum", 1e-12), ("exact", 0.15)])
+@pytest.mark.parametrize(("check_node", "tolerance"), [("minsum", 1e-12), ("exact", 1e-9)])
 def test_every_error_pattern_of_the_symmetric_channel(check_node, tolerance):
-    # The min-sum grid holds these LLRs exactly. The box-plus grid splits their ties, its worst case.
     n, p = 16, 0.05
     flips = np.arange(2**n)[:, None] >> np.arange(n) & 1
     chance = p ** flips.sum(1) * (1 - p) ** (n - flips.sum(1))

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from torchpolar.kernels import jit
+from torchpolar.kernels import compiling
+from torchpolar.kernels.cpu import jit
 
 MAIN = """
 import sys
-from torchpolar.kernels.outer import outer
+from torchpolar.kernels.cpu.outer import outer
 print(outer(1), sum(outer.stats.cache_hits.values()))
 """
 
@@ -17,14 +18,15 @@ print(outer(1), sum(outer.stats.cache_hits.values()))
 @pytest.fixture
 def run(tmp_path):
     """Runs a toy kernel that inlines its neighbour, in a new process: gives its value and its cache hits."""
-    folder = tmp_path / "torchpolar" / "kernels"
+    folder = tmp_path / "torchpolar" / "kernels" / "cpu"
     folder.mkdir(parents=True)
-    (folder.parent / "__init__.py").touch()
+    (tmp_path / "torchpolar" / "__init__.py").touch()
+    shutil.copy(Path(compiling.__file__), folder.parent)
     (tmp_path / "torch.py").touch()  # not needed, and slow to import
     shutil.copy(Path(jit.__file__), folder)
-    imports = "from torchpolar.kernels.jit import inline, kernel\n"
+    imports = "from torchpolar.kernels.cpu.jit import inline, kernel\n"
     (folder / "outer.py").write_text(
-        f"{imports}from torchpolar.kernels.inner import inner\n@kernel\ndef outer(x): return inner(x)"
+        f"{imports}from torchpolar.kernels.cpu.inner import inner\n@kernel\ndef outer(x): return inner(x)"
     )
 
     def run(step, **environment):
@@ -41,7 +43,7 @@ def test_the_cache_is_used_until_an_inlined_neighbour_changes(run):
 
 def test_a_read_only_install_caches_elsewhere_or_not_at_all(run, tmp_path):
     # A file in the folder's place stops even root from writing there.
-    (blocked := tmp_path / "torchpolar" / "kernels" / "__pycache__").touch()
+    (blocked := tmp_path / "torchpolar" / "kernels" / "cpu" / "__pycache__").touch()
     assert run(1, HOME=str(blocked)) == ["2", "0"]
     assert [run(1, HOME=str(tmp_path)) for _ in range(2)] == [["2", "0"], ["2", "1"]]
 

@@ -12,9 +12,10 @@ import triton_probes as probes
 from reference import good_codes, noisy_llr, textbook_sc
 
 import torchpolar as tp
-from torchpolar.decoders.nodes import boxplus
-from torchpolar.decoders.sc import decode_tensor
-from torchpolar.kernels.triton_op import triton_decode
+from torchpolar.codes.immutable import plan_of
+from torchpolar.decoders.tensor import sc
+from torchpolar.decoders.tensor.nodes import boxplus
+from torchpolar.kernels.cuda.backend import triton_decode
 
 triton = pytest.importorskip("triton")
 
@@ -35,14 +36,16 @@ def run(request):
 
 
 def kernel_input(code, llr, systematic=False, exact=False):
-    return llr, code._kinds, code._taps, torch.arange(code.n, device=llr.device), systematic, exact
+    plan = plan_of(code)
+    return llr, plan.kinds, plan.taps, torch.arange(code.n, device=llr.device), systematic, exact
 
 
 def compare(run, code, llr, check_node="minsum", systematic=False):
-    """Every bit and every verdict must be the tensor decoder's. Gives the verdicts."""
+    """Every bit and CRC result must be the tensor decoder's. Gives the CRC results."""
     given = kernel_input(code.to(llr.device), llr, systematic, check_node == "exact")
     found, launches = run(probes.decode, *given)
-    same(found, decode_tensor(code, llr, given[3], systematic, check_node))
+    every_bit = plan_of(code)._replace(read_positions=given[3], systematic=systematic)
+    same(found, tuple(sc.decode(every_bit, llr, check_node == "exact")))
     assert launches == 1
     return found[1]
 
@@ -151,7 +154,7 @@ def test_one_binary_compiles_for_every_code(capability, dtype, check_node, monke
     """The real launch, up to the point where it would need a device."""
     from triton.backends.compiler import GPUTarget
 
-    from torchpolar.kernels.triton_sc import decode
+    from torchpolar.kernels.cuda.sc import decode
 
     driver = SimpleNamespace(
         get_current_device=lambda: capability,

@@ -6,11 +6,11 @@ from reference import plausible
 from scipy import stats
 
 import torchpolar as tp
-from torchpolar.decoders import nodes
-from torchpolar.decoders.llr_series import llr_series
-from torchpolar.kernels import vector_math
-from torchpolar.kernels.random import _next, normal_pair
-from torchpolar.kernels.simd import rows
+from torchpolar.decoders.lattice.llr_series import llr_series
+from torchpolar.decoders.tensor import nodes
+from torchpolar.kernels.cpu import vector_math
+from torchpolar.kernels.cpu.random import _next, normal_pair
+from torchpolar.kernels.cpu.simd import rows
 
 BOUNDS = [(np.float32, 2e-6), (np.float64, 4e-15)]
 

@@ -9,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from torchpolar.simulation import read_results
+from torchpolar.simulation.runner import Runner
 
 
 @pytest.fixture(scope="module")
@@ -47,18 +48,34 @@ def test_a_decoders_error_reaches_the_caller(run, cluster):
 
 def test_a_worker_with_an_older_copy_of_the_users_module_is_refused(run, cluster, tmp_path, monkeypatch):
     client, file, folder = cluster[0], tmp_path / "edited.py", str(tmp_path)
-    file.write_text("GAIN = 1.0\ndef decode(y, sigma): return (GAIN * y).round()")
+    file.write_text("GAIN = 1.0\ndef decode(y, sigma, most=100): return (GAIN * y).clamp(max=most).round()")
     monkeypatch.syspath_prepend(folder)
     client.run(lambda: sys.path.append(folder) or importlib.import_module("edited").GAIN)
     edited = importlib.import_module("edited")
     assert run(edited.decode, cluster=client, max_frames=50) == run(edited.decode, max_frames=50)
     for text in (
-        "GAIN = 1.25\ndef decode(y, sigma): return (GAIN * y).round()",
+        "GAIN = 1.25\ndef decode(y, sigma, most=100): return (GAIN * y).clamp(max=most).round()",
+        "GAIN = 1.0\ndef decode(y, sigma, most=200): return (GAIN * y).clamp(max=most).round()",
         "GAIN = 1.0\ndef decode(y, sigma): return (GAIN * y).floor()",
     ):
         exec(compile(text, file, "exec"), vars(edited))  # as a reload does
         with pytest.raises(ValueError, match=r"a worker holds another version of edited\.decode"):
             run(edited.decode, cluster=client, max_frames=50)
+
+
+def test_so_is_one_whose_environment_makes_the_decoder_behave_differently(run, cluster, monkeypatch):
+    def decode(y, sigma):
+        return (y * float(os.environ.get("GAIN", 1))).round()
+
+    monkeypatch.setenv("GAIN", "0.9")
+    with pytest.raises(ValueError, match="a worker's copy of the decoder or channel behaves differently"):
+        run(decode, cluster=cluster[0], max_frames=50)
+
+
+def test_a_worker_names_the_task_for_a_client_without_the_device(run, cluster, monkeypatch):
+    expected = run(lambda y, sigma: y.round(), max_frames=50)
+    monkeypatch.setattr(Runner, "has_device", False)
+    assert run(lambda y, sigma: y.round(), cluster=cluster[0], max_frames=50).task == expected.task
 
 
 def test_a_worker_killed_in_the_middle_of_a_job_changes_no_count(run, decoder, cluster, tmp_path):

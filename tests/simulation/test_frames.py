@@ -6,9 +6,10 @@ import torch
 from scipy.stats import kstest
 
 import torchpolar as tp
-from torchpolar.simulation.bench import Bench
-from torchpolar.simulation.counting import NOT_INTEGER, find_failures, judge
-from torchpolar.simulation.frames import Point, chunk_generator, draw
+from torchpolar.simulation.chunks import chunk_generator
+from torchpolar.simulation.links import Point, link_for
+from torchpolar.simulation.links.counting import NOT_INTEGER, compare, failure_rows
+from torchpolar.simulation.runner import Runner
 
 CPU = torch.device("cpu")
 
@@ -37,14 +38,14 @@ def test_a_chunk_is_the_same_every_time(device):
     assert not torch.equal(noise("a", 7), noise("b", 7))
 
 
-def test_a_batch_is_drawn_decoded_and_judged_with_no_synchronisation(lattice):
+def test_a_batch_is_drawn_decoded_and_compared_with_no_synchronisation(lattice):
     # The meta device has no values, so anything that reads one on the host fails.
     like, code = torch.empty(0, device="meta"), tp.PolarCode(16, range(5, 16)).to("meta")
-    frames = draw(lattice.to("meta"), Point(tp.AWGN(0.3), 0.3, ""), 9, None, like)
+    frames = link_for(lattice.to("meta")).draw(Point(tp.AWGN(0.3), 0.3, ""), 9, None, like)
     decoded = tp.MultistageDecoder(lattice)(frames.received, frames.sigma)
-    assert judge(frames.sent, decoded, 2).shape == (9, 2)
-    frames = draw(code, Point(tp.BPSKAWGN(0.3), 0.3, ""), 9, None, like)
-    assert judge(frames.sent, tp.SCDecoder(code)(frames.received), 0).shape == (9, 2)
+    assert compare(frames.sent, decoded, 2).shape == (9, 2)
+    frames = link_for(code).draw(Point(tp.BPSKAWGN(0.3), 0.3, ""), 9, None, like)
+    assert compare(frames.sent, tp.SCDecoder(code)(frames.received), 0).shape == (9, 2)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,8 @@ def test_a_batch_is_drawn_decoded_and_judged_with_no_synchronisation(lattice):
 def test_a_gpus_batch_follows_its_free_memory(lattice, monkeypatch, free, list_size, batch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (free, 2**34))
     decoder = tp.MultistageDecoder(lattice, list_size=list_size)
-    assert Bench(lattice, decoder, torch.device("cuda"), torch.float32, None)._default_batch_size() == batch
+    runner = Runner(link_for(lattice), decoder, torch.device("cuda"), torch.float32)
+    assert runner._default_batch_size() == batch
 
 
 def test_the_first_failed_level_is_the_least_power_of_two_in_the_error(device):
@@ -68,7 +70,7 @@ def test_the_first_failed_level_is_the_least_power_of_two_in_the_error(device):
         [torch.nan, 0, 0],
     ]
     sent = torch.tensor([1.0, 2, 3], device=device).expand(len(errors), 3)
-    found = find_failures(sent, sent + torch.tensor(errors, device=device), levels=3)
+    found = failure_rows(sent, sent + torch.tensor(errors, device=device), levels=3)
     assert found.tolist() == [
         [1, 2, 0],
         [2, 2, 1],
@@ -85,5 +87,5 @@ def test_the_counting_kernel_agrees_with_the_tensor_version(dtype):
     errors = torch.tensor([1, -2, 6, 4, -8, 16, 2.0**40, 0.5, torch.nan, torch.inf, -torch.inf] + [0] * 300)
     sent = torch.randint(8, (2000, 37), generator=generator, dtype=dtype)
     decoded = sent + errors[torch.randint(len(errors), sent.shape, generator=generator)]
-    judged = judge(sent, decoded, 3).tolist()
-    assert find_failures(sent, decoded, 3).tolist() == [[i, *row] for i, row in enumerate(judged) if row[0]]
+    compared = compare(sent, decoded, 3).tolist()
+    assert failure_rows(sent, decoded, 3).tolist() == [[i, *row] for i, row in enumerate(compared) if row[0]]

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torchpolar as tp
 from torchpolar.simulation import read_results, session
-from torchpolar.simulation.bench import Bench
+from torchpolar.simulation.runner import Runner
 
 
 def counts(result):
@@ -50,26 +50,41 @@ def test_any_sequence_of_limits_gives_the_counts_of_a_fresh_run(run, out):
     assert set(table.vnr_db) == {1.5}
 
 
+def test_a_row_that_runs_past_the_last_error_is_not_taken_for_the_end(run, out):
+    fresh = run(max_errors=40)
+    assert run(out=out, max_frames=fresh.frames + 1).errors == 40
+    assert run(out=out, max_errors=40) == fresh
+
+
+def test_a_run_says_what_it_takes_from_the_file(run, out, capsys):
+    for frames in 1200, 2000, 2000:
+        run(out=out, max_frames=frames, label="mine")
+    assert capsys.readouterr().err.splitlines() == [
+        f"mine, VNR (dB) 1.5: resumes from 1,200 frames stored in {out}",
+        f"mine, VNR (dB) 1.5: already has 2,000 frames stored in {out}",
+    ]
+
+
 @pytest.mark.parametrize("limit", [{"max_frames": 5001}, {"max_errors": 50}])
 def test_a_finished_point_is_not_run_again(run, out, monkeypatch, limit):
     first, data = run(out=out, **limit), out.read_bytes()
-    monkeypatch.delattr(Bench, "run")
+    monkeypatch.delattr(Runner, "run")
     assert run(out=out, **limit) == first
     assert out.read_bytes() == data
 
 
 def test_ctrl_c_prints_the_table_and_loses_nothing(run, out, monkeypatch, capsys, threads):
     threads(1)
-    finished, original = [], Bench.run
+    finished, original = [], Runner.run
 
-    def interrupted(bench, job):
+    def interrupted(runner, job):
         if len(finished) == 2:
             raise KeyboardInterrupt
-        finished.append(original(bench, job))
+        finished.append(original(runner, job))
         return finished[-1]
 
     with monkeypatch.context() as patch:
-        patch.setattr(Bench, "run", interrupted)
+        patch.setattr(Runner, "run", interrupted)
         with pytest.raises(KeyboardInterrupt):
             run(out=out, max_frames=10**12)
     frames = finished[-1].stop
@@ -121,6 +136,7 @@ def test_runs_that_share_a_file_count_each_frame_once(run, lattice, out, monkeyp
     assert (table.frames.sum(), table.errors.sum()) == (300_000, first.errors + other.errors)
 
 
+@pytest.mark.filterwarnings("ignore:.*under another task")
 def test_files_merge_across_seeds_and_never_across_tasks(run, lattice, tmp_path):
     a, b, joined = (tmp_path / name for name in ("a.csv", "b.csv", "joined.csv"))
     run(out=a, max_frames=7000)
@@ -198,7 +214,7 @@ def test_labels_stay_text(run, out, label):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b"results-1", b"results-2", "line 2: format version 2 is newer than 1.*upgrade"),
+        (b"results-2", b"results-3", "line 2: format version 3 is newer than 2.*upgrade"),
         (b",1500,", b",1.5E+03,", "line 3: frames must be a whole number with all its digits, got '1.5E"),
         (b",1000,", b",1.000,", "line 2: frames is '1.000', which may or may not be thousands"),
         (b",1000,", b",1,", "line 2: 1 frames cannot give"),

@@ -5,10 +5,14 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
+from numba.core import event
 from scipy.stats import binom, binomtest, norm
 from torch import nn
 
 import torchpolar as tp
+from torchpolar.codes.immutable import Immutable
+from torchpolar.simulation import links
+from torchpolar.simulation.links.code import CodeLink
 
 
 def assert_binomial(count, trials, probability):
@@ -43,6 +47,54 @@ def test_a_repetition_code_performs_as_uncoded_bpsk(device, dtype):
     )
     assert_binomial(result.errors, result.frames, norm.sf(math.sqrt(2 * 10**0.2)))
     assert (result.vnr_db, result.level_errors, result.symbol_errors) == (None, (), result.errors)
+
+
+def test_eb_n0_counts_the_message_bits_and_no_crc():
+    code = tp.polar_code(64, 16, method="5g", crc_bits=16)
+    (result,) = tp.simulate(code, tp.SCDecoder(code), ebn0_db=10, max_frames=1)
+    assert (64 / 16) / (2 * result.noise**2) == pytest.approx(10)
+
+
+def test_compilation_is_shown_and_left_out_of_the_time(run, decoder, monkeypatch, capsys):
+    clock, real = [0.0], time.perf_counter
+    monkeypatch.setattr(time, "perf_counter", lambda: real() + clock[0])
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    shown = []
+
+    def compiling(y, sigma):
+        if len(y) == 50:
+            with event.trigger_event("numba:compiler_lock"):
+                clock[0] += 1000
+                for _ in range(200):  # until the bar is next drawn
+                    shown.append(capsys.readouterr().err)
+                    time.sleep(0.05 * ("compiling" not in "".join(shown)))
+        return decoder(y, sigma)
+
+    assert 0 < run(compiling, max_frames=50).seconds < 1000
+    assert "compiling" in "".join(shown)
+
+
+def test_a_new_kind_of_experiment_is_one_line_of_the_table(monkeypatch, tmp_path):
+    class Uncoded(Immutable):
+        n = k = 4
+
+        def _make_plan(self):
+            return torch.empty(0)
+
+        def fingerprint(self):
+            return "uncoded"
+
+        def forward(self, bits):
+            return bits
+
+    source = Uncoded()
+    source._define({}, torch.device("cpu"))
+    monkeypatch.setattr(links, "LINKS", (*links.LINKS, type("Mine", (CodeLink,), {"source_type": Uncoded})))
+    options = {"ebn0_db": 0, "max_frames": 10_000, "max_errors": None, "out": tmp_path / "a.csv"}
+    (result,) = tp.simulate(source, lambda llr: llr < 0, **options)
+    assert_binomial(result.symbol_errors, 40_000, norm.sf(math.sqrt(2)))
 
 
 @pytest.mark.parametrize(("channel", "useless"), [(tp.BSC, 0.5), (tp.BEC, 1.0)])
@@ -104,8 +156,8 @@ def test_running_out_of_memory_halves_the_batch_and_keeps_the_counts(run, decode
 
     result, expected = run(greedy, batch_size=8192), run()
     assert (result.errors, result.symbol_errors) == (expected.errors, expected.symbol_errors)
-    assert sizes[:4] == [8192, 4096, 2048, 1024]
-    assert max(sizes[3:]) == 1024
+    assert [size for size in sizes if size > 1024] == [8192, 4096, 2048]
+    assert sizes.count(1024) == 19
 
     def hopeless(y, sigma):
         raise torch.OutOfMemoryError("CUDA out of memory")
@@ -159,6 +211,15 @@ def test_a_channel_that_draws_from_a_global_generator_is_refused(run):
         run(channel=Careless)
 
 
+def test_so_is_a_lattice_that_does(lattice, decoder):
+    class Careless(tp.ConstructionD):
+        def sample(self, shape, generator, dtype):
+            return super().sample(shape)
+
+    with pytest.raises(ValueError, match="Careless gave different words for one seed"):
+        tp.simulate(Careless(lattice.codes), decoder, vnr_db=1)
+
+
 def test_a_channel_may_add_its_noise_in_place(run):
     def in_place(sigma):
         return lambda x, generator: x.copy_(tp.AWGN(sigma)(x, generator))
@@ -180,10 +241,10 @@ def test_a_channel_may_tell_the_decoder_a_sigma_for_each_coordinate(run, decoder
     assert (result.frames, result.errors) == (20_000, 0)
 
 
-@pytest.mark.parametrize("spoil", [math.nan, math.inf, 0.25, 1e-9])
-def test_output_that_is_not_an_integer_is_never_right(run, decoder, spoil):
+@pytest.mark.parametrize("offset", [math.nan, math.inf, 0.25, 1e-9])
+def test_output_that_is_not_an_integer_is_never_right(run, decoder, offset):
     with pytest.warns(UserWarning, match="NaN or values that are not integers"):
-        result = run(lambda y, sigma: decoder(y, sigma).double() + spoil, vnr_db=20, max_frames=50)
+        result = run(lambda y, sigma: decoder(y, sigma).double() + offset, vnr_db=20, max_frames=50)
     assert (result.errors, result.level_errors) == (50, (50, 0, 0))
 
 

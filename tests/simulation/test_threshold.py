@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 import torchpolar as tp
 from torchpolar.simulation import find_threshold
-from torchpolar.simulation.bench import Bench
+from torchpolar.simulation.runner import Runner
 
 INTEGERS = tp.ConstructionD([tp.PolarCode(4, range(4))])
 
@@ -26,7 +26,7 @@ def test_the_interval_holds_the_closed_form(error_rate, widest):
 
 def test_a_search_resumes(lattice, decoder, tmp_path, monkeypatch):
     first = find_threshold(lattice, decoder, 1e-2, out=tmp_path / "search.csv")
-    monkeypatch.delattr(Bench, "run")
+    monkeypatch.delattr(Runner, "run")
     assert find_threshold(lattice, decoder, 1e-2, out=tmp_path / "search.csv") == first
     assert f"needs {first.vnr_db:.3f} dB" in str(first)
 

@@ -7,7 +7,7 @@ import pytest
 
 from torchpolar.cli import main
 from torchpolar.simulation import read_results
-from torchpolar.simulation.bench import Bench
+from torchpolar.simulation.runner import Runner
 
 
 @pytest.fixture(autouse=True)
@@ -28,8 +28,8 @@ def test_a_results_file_is_read():
 
 
 def test_every_task_is_found_and_goes_on_from_its_last_frame(monkeypatch):
-    stored, starts, run = Path("results-1.csv").read_bytes(), [], Bench.run
-    monkeypatch.setattr(Bench, "run", lambda bench, job: starts.append(job.start) or run(bench, job))
+    stored, starts, run = Path("results-1.csv").read_bytes(), [], Runner.run
+    monkeypatch.setattr(Runner, "run", lambda runner, job: starts.append(job.start) or run(runner, job))
     before = simulate("results-1.csv")
     assert (starts, Path("results-1.csv").read_bytes()) == ([], stored)
     after = simulate("results-1.csv", "--max-frames=4501")

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchpolar import _tensors
-from torchpolar.kernels import random
+from torchpolar.kernels.cpu import random
 
 
 def signal(x: Tensor) -> Tensor:

@@ -11,8 +11,10 @@ from torch import nn
 
 import torchpolar as tp
 from torchpolar.cli.config import ConfigError, Section, suggest
+from torchpolar.simulation.links import LINKS, link_for
 
 _CONSTRUCTORS = ("polar_code", "polar_lattice", "barnes_wall", "load_lattice")
+_LINKS = {link.key: link for link in LINKS}
 
 
 def build(spec: Any, source: Any = None) -> Any:
@@ -48,9 +50,8 @@ def _recipe(spec: Any, source: Any) -> functools.partial[Any]:
         options.check_keys(["name", *parameters])
     given = {key: _option(key, value, source) for key, value in options.items() if key != "name"}
     first = next(iter(parameters), None)
-    if source is not None and first in ("lattice", "code") and first not in given:
-        kind = "lattice" if isinstance(source, tp.ConstructionD) else "code"
-        if first != kind:
+    if source is not None and first in _LINKS and first not in given:
+        if first != (kind := link_for(source).key):
             raise ValueError(f"{name} is for a {first}, but the config gives a {kind}")
         given[first] = source
     return functools.partial(maker, **given)
@@ -94,20 +95,38 @@ def source_and_decoder(config: Section) -> tuple[Any, Any]:
             return decoder.lattice if source is None else source, decoder
         if source is None:
             raise ConfigError(f"{config.place}: give a lattice or a code, such as 'lattice: paper-1024'")
-        is_lattice = isinstance(source, tp.ConstructionD)
-        if spec is None or (isinstance(spec, Section) and "name" not in spec):
-            defaults = Section(config.places.get("decoder", config.place))
-            listed = spec is not None and "list_size" in spec
-            name = "MultistageDecoder" if is_lattice else "SCLDecoder" if listed else "SCDecoder"
-            noted = source.notes.get("decoder", {}) if is_lattice and spec is None else {}
-            for key, value in {"name": name, **noted}.items():
-                defaults.put(key, value, defaults.place)
-            spec = defaults if spec is None else defaults.overlaid(spec)
-        return source, build(spec, source)
+        return source, build(_with_defaults(spec, source, config.places.get("decoder", config.place)), source)
+
+
+def with_options(spec: Any, options: Any) -> Any:
+    """A decoder with some options changed. Options that name another class or a checkpoint replace it."""
+    given = _as_section(options, "")
+    if not isinstance(given, Section) or not isinstance(base := _as_section(spec, given.place), Section):
+        return options
+    other_class = given.get("name", base.get("name")) != base.get("name")
+    return options if other_class or "checkpoint" in given else base.overlaid(given)
+
+
+def _with_defaults(spec: Any, source: Any, place: str) -> Any:
+    """A decoder's options over the settings that were saved with the lattice."""
+    given = Section(place) if spec is None else _as_section(spec, place)
+    defaults = Section(place)
+    for key, value in link_for(source).default_decoder(given if isinstance(given, Section) else {}).items():
+        defaults.put(key, value, place)
+    return with_options(defaults, given)
+
+
+def _as_section(spec: Any, place: str) -> Any:
+    """``Name`` as ``{name: Name}``."""
+    if not isinstance(spec, str):
+        return spec
+    section = Section(place)
+    section.put("name", spec, place)
+    return section
 
 
 def _source(config: Section) -> Any:
-    keys = [key for key in ("lattice", "code") if config.get(key) is not None]
+    keys = [key for key in _LINKS if config.get(key) is not None]
     if not keys:
         return None
     if len(keys) == 2:
@@ -118,6 +137,6 @@ def _source(config: Section) -> Any:
             spec.put("name", f"polar_{key}", spec.place)
         is_saved = key == "lattice" and isinstance(spec, str)
         source = tp.load_lattice(os.path.expanduser(spec)) if is_saved else build(spec)
-        if not isinstance(source, tp.ConstructionD if key == "lattice" else tp.PolarCode):
+        if not isinstance(source, _LINKS[key].source_type):
             raise TypeError(f"{key} must give a {key}, got {type(source).__name__}")
     return source

@@ -14,7 +14,8 @@ from torchpolar._files import StrPath, read_text, refuse_newer
 
 VERSION = 1
 MAX_CHARACTERS = 2**22
-TEXT_KEYS = ("label", "out", "plot", "checkpoint", "lattice")  # 1.10 or "no" stays as typed in these
+# In these, 1.10 or "no" stays as typed.
+TEXT_KEYS = ("label", "task_name", "out", "plot", "checkpoint", "lattice")
 
 _DIGITS = r"[0-9]+(_[0-9]+)*"
 # YAML 1.2's rules. Those of 1.1 make 1e-5 a string, 010 eight and 1:30 ninety.

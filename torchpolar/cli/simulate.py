@@ -13,11 +13,11 @@ import torch
 
 from torchpolar import _checks
 from torchpolar.cli.arguments import Parser
-from torchpolar.cli.build import channel_family, source_and_decoder
+from torchpolar.cli.build import channel_family, source_and_decoder, with_options
 from torchpolar.cli.config import ConfigError, Section, output_path, read_config, read_flags
 from torchpolar.simulation import Result, Threshold, find_threshold, simulate
+from torchpolar.simulation.links import AXES, LINKS
 from torchpolar.simulation.plotting import check_plot_path, save_plot
-from torchpolar.simulation.results import AXES
 from torchpolar.simulation.sweep import MAX_POINTS, rehearse
 from torchpolar.simulation.threshold import MIN_ERRORS, search_limits
 
@@ -27,6 +27,7 @@ CURVE_KEYS = {
     "decoder": "options such as {list_size: 8}, a class, or {checkpoint: PATH}",
     "channel": "a class, with any options but its noise level",
     "label": "the curve's name",
+    "task_name": "vouches that runs with this name are one experiment",
     "vnr_db": "the points of a lattice: a list, or {start: ..., stop: ..., step: ...}",
     "ebn0_db": "the points of a binary code",
     "noise": "the points as the channel's sigma or p",
@@ -46,6 +47,7 @@ RUN_KEYS = {
     "plot": "the image, or null; by default beside the results file",
 }
 _POINT_KEYS = (*AXES, "threshold")
+_SOURCE_KEYS = tuple(link.key for link in LINKS)
 _SWEEP_ONLY = ("max_frames", "floor", "time_limit")
 
 
@@ -113,8 +115,10 @@ def _curves(config: Section, flags: Section) -> list[Section]:
         entry.check_keys(CURVE_KEYS)
         curve = config.overlaid(entry)
         for layer in (entry, flags):
-            curve = curve.overlaid(layer)
-            for rivals in (_POINT_KEYS, ("lattice", "code")):
+            earlier, curve = curve.get("decoder"), curve.overlaid(layer)
+            if layer is flags and "decoder" in flags:
+                curve["decoder"] = with_options(earlier, flags["decoder"])
+            for rivals in (_POINT_KEYS, _SOURCE_KEYS):
                 if any(layer.get(key) is not None for key in rivals):
                     for key in set(rivals) - layer.keys():
                         curve.pop(key, None)
@@ -128,7 +132,7 @@ def _call(curve: Section, out: Path | None) -> Callable[..., Any]:
     # An empty key means its default, except that max_errors: null lifts the limit.
     options = {key: curve[key] for key in CURVE_KEYS if curve.get(key) is not None}
     options |= {"out": out} | ({"max_errors": curve["max_errors"]} if "max_errors" in curve else {})
-    for key in ("lattice", "code", "decoder"):
+    for key in (*_SOURCE_KEYS, "decoder"):
         options.pop(key, None)
     for key, convert in ({"channel": channel_family, "dtype": _dtype} | dict.fromkeys(AXES, _points)).items():
         if key in options:

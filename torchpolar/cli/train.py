@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from torch import Tensor, nn
 
 from torchpolar.cli.build import source_and_decoder
+from torchpolar.cli.checkpoints import SaveLast, starting_point, stopping_between_batches
 from torchpolar.cli.config import ConfigError, Section, read_config, read_flags
 from torchpolar.codes import PolarCode
 from torchpolar.decoders import MultistageDecoder
@@ -117,9 +117,9 @@ class _Command(LightningCLI):
         settings = self.config_init.trainer
         given = settings.callbacks or []
         settings.callbacks = given if isinstance(given, list) else [given]
-        own = any(isinstance(callback, ModelCheckpoint) for callback in settings.callbacks)
-        if not own and settings.enable_checkpointing is not False:
-            settings.callbacks.append(ModelCheckpoint(self.folder, "last", enable_version_counter=False))
+        self.last = SaveLast(self.folder / "last.ckpt")
+        if settings.enable_checkpointing is not False:
+            settings.callbacks.append(self.last)
         if settings.max_epochs is None and settings.max_steps == -1 and settings.max_time is None:
             settings.max_epochs = 10
         return super().instantiate_trainer(**kwargs)
@@ -145,21 +145,19 @@ def main(argv: Sequence[str]) -> None:
         warnings.filterwarnings("ignore", _ADVICE)
         command = _parse(list(argv))
         _check_comparison(command.model.lattice, command.config_init.simulate)
-        last, start = command.folder / "last.ckpt", command.config.ckpt_path
-        if start is None and last.exists() and not command.trainer.fast_dev_run:  # type: ignore[attr-defined]
-            raise ValueError(
-                f"{last} exists: add --ckpt_path last to go on from it, "
-                "or give another --trainer.default_root_dir"
-            )
-        if start == "last":  # a job that is started again and again can always say so
-            start = last if last.exists() else None
+        trainer = command.trainer
+        start = starting_point(trainer, command.last.path, command.config.ckpt_path)
         if start is not None:  # for its checks, which name the file and the cause
             load_decoder(start, into=copy.deepcopy(command.model.decoder))
-        command.trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=start, weights_only=True)
-    if command.trainer.is_global_zero:
+        with stopping_between_batches():
+            trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=start, weights_only=True)
+        command.last.save(trainer)  # a callback may have changed the weights at the very end
+    if trainer.is_global_zero:
+        if best := getattr(trainer.checkpoint_callback, "best_model_path", ""):
+            print(f"Best:       {best}")
         _compare(command, command.config_init.simulate)
-        if saved := getattr(command.trainer.checkpoint_callback, "best_model_path", ""):
-            print(f"Checkpoint: {saved}")
+        if command.last.path.exists():
+            print(f"Checkpoint: {command.last.path}")
 
 
 def _parse(arguments: list[str]) -> _Command:

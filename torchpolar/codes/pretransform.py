@@ -52,11 +52,6 @@ class PreTransform:
         _check_size(len(np.unique(pairs[:, 1])), self.n)
 
     @classmethod
-    def _from_entries(cls, n: int, rows: Any, columns: Any) -> "PreTransform":
-        places = np.r_[np.arange(n), rows].astype(np.int64), np.r_[np.arange(n), columns].astype(np.int64)
-        return cls(scipy.sparse.coo_array((np.ones(len(places[0]), np.int64), places), shape=(n, n)))
-
-    @classmethod
     def crc(
         cls, n: int, message_positions: Any, check_positions: Any, *, polynomial: int | None = None
     ) -> "PreTransform":
@@ -82,7 +77,7 @@ class PreTransform:
             remainder ^= int(polynomial) * (remainder >> degree)
             remainders[i] = remainder
         rows, powers = np.nonzero(remainders[:, None] >> np.arange(degree) & 1)
-        return cls._from_entries(n, message[rows], checks[degree - 1 - powers])
+        return from_entries(n, message[rows], checks[degree - 1 - powers])
 
     @classmethod
     def convolution(cls, n: int, polynomial: int = 0o133) -> "PreTransform":
@@ -92,7 +87,7 @@ class PreTransform:
         digits = f"{_checks.integer('polynomial', polynomial, 1):b}"[:n]
         delays = np.flatnonzero([digit == "1" for digit in digits])[1:]
         rows, taps = np.nonzero(np.arange(n)[:, None] + delays < n)
-        return cls._from_entries(n, rows, rows + delays[taps])
+        return from_entries(n, rows, rows + delays[taps])
 
     @classmethod
     def random(cls, n: int, positions: Any, *, seed: int) -> "PreTransform":
@@ -103,7 +98,7 @@ class PreTransform:
         seed = _checks.integer("seed", seed)
         # Seeded by column, so that adding a position leaves the other parities as they are.
         rows = [np.flatnonzero(np.random.PCG64([seed, j]).random_raw(j) & 1) for j in columns]
-        return cls._from_entries(n, np.concatenate([[], *rows]), np.repeat(columns, [len(r) for r in rows]))
+        return from_entries(n, np.concatenate([[], *rows]), np.repeat(columns, [len(r) for r in rows]))
 
     def to_dense(self) -> Tensor:
         """T as uint8 ``[n, n]``."""
@@ -111,23 +106,6 @@ class PreTransform:
         matrix = np.eye(self.n, dtype=np.uint8)
         matrix[tuple(self._entries.T)] = 1
         return torch.from_numpy(matrix)
-
-    def _columns(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns that the ``free`` rows reach above the diagonal, and each as a dense row."""
-        rows, columns = self._entries[free[self._entries[:, 0]]].T
-        positions, index = np.unique(columns, return_inverse=True)
-        weights = np.zeros((len(positions), self.n), np.uint16)
-        weights[index, rows] = 1
-        return positions, weights
-
-    def _solved_columns(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As ``_columns``, but in terms of the free entries of u instead of v, modulo 2^16."""
-        positions, weights = self._columns(free)
-        mixed = np.flatnonzero(free[positions])  # where v = u − (its column)
-        if len(mixed):
-            for row in weights:
-                row -= weights[mixed[row[positions[mixed]] != 0]].sum(0, dtype=np.uint16)
-        return positions, weights
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -141,6 +119,37 @@ class PreTransform:
 
     def __repr__(self) -> str:
         return f"PreTransform(n={self.n}, {len(self._entries)} entries above the diagonal)"
+
+
+def from_entries(n: int, rows: Any, columns: Any) -> PreTransform:
+    """The pre-transform with ones at these places above its diagonal."""
+    places = np.r_[np.arange(n), rows].astype(np.int64), np.r_[np.arange(n), columns].astype(np.int64)
+    return PreTransform(scipy.sparse.coo_array((np.ones(len(places[0]), np.int64), places), shape=(n, n)))
+
+
+def entries_of(pretransform: PreTransform | None) -> np.ndarray:
+    """The (row, column) of each one above the diagonal, ordered by column. None is the identity."""
+    return np.zeros((0, 2), np.int64) if pretransform is None else pretransform._entries
+
+
+def filled_columns(pretransform: PreTransform | None, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The positions at which u can differ from v, and the ``free`` entries of v that add to each."""
+    entries = entries_of(pretransform)
+    rows, columns = entries[free[entries[:, 0]]].T
+    positions, index = np.unique(columns, return_inverse=True)
+    weights = np.zeros((len(positions), len(free)), np.uint16)
+    weights[index, rows] = 1
+    return positions, weights
+
+
+def solved_columns(pretransform: PreTransform | None, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As ``filled_columns``, but with weights on the free entries of u in place of v, modulo 2^16."""
+    positions, weights = filled_columns(pretransform, free)
+    mixed = np.flatnonzero(free[positions])  # where v = u − (its column)
+    if len(mixed):
+        for row in weights:
+            row -= weights[mixed[row[positions[mixed]] != 0]].sum(0, dtype=np.uint16)
+    return positions, weights
 
 
 def _check_size(columns: int, n: int) -> None:

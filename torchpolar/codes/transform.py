@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpolar import _checks, _tensors
-from torchpolar.kernels.encode import encode
+from torchpolar.kernels.cpu.encode import encode
 
 
 def butterfly(u: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:

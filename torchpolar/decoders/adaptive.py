@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchpolar import _checks
-from torchpolar.codes import PolarCode
+from torchpolar.kernels.backend import Decoded
+from torchpolar.kernels.plan import CodePlan
 
 
-def check_adaptive(adaptive: bool, codes: Iterable[PolarCode]) -> bool:
-    """``adaptive`` as a bool, refused where some decision could never be found wanting."""
-    if _checks.flag("adaptive", adaptive) and not any(len(code._check_list) for code in codes):
+def check_adaptive(adaptive: bool, plans: Iterable[CodePlan]) -> bool:
+    """``adaptive`` as a bool, which needs a CRC in at least one of the codes."""
+    if _checks.flag("adaptive", adaptive) and not any(len(plan.check_positions) for plan in plans):
         raise ValueError(
             "adaptive=True needs a CRC to tell which frames to decode again, but there is none: "
             "construct with crc_bits or check_positions"
@@ -19,10 +20,10 @@ def check_adaptive(adaptive: bool, codes: Iterable[PolarCode]) -> bool:
     return bool(adaptive)
 
 
-def widen(decode: Callable[[int, Tensor | None], tuple[Tensor, Tensor]], list_size: int) -> Tensor:
+def widen(decode: Callable[[int, Tensor | None], Decoded], list_size: int) -> Tensor:
     """Decode with lists of 1, 8, 32, 128, ... ``list_size``, until each frame passes its checks.
 
-    ``decode(size, frames)`` gives the results and the verdicts for the frames with these indices, or for all.
+    ``decode(size, frames)`` decodes the frames with these indices, or all of them if that is None.
     """
     result, passed = decode(1, None)
     frames = torch.nonzero(~(passed | result[:, :1].isnan().any(1)))[:, 0]

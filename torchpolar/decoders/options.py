@@ -1,45 +1,44 @@
-"""The settings that the successive cancellation decoders share."""
+"""The options that the SC and list decoders share, and how they reach a back end."""
 
 import os
-from typing import Any, TypeVar
+from typing import Any
 
-import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchpolar import _checks
-from torchpolar.decoders.nodes import CHECK_NODES
+from torchpolar.decoders.backends import BACKENDS, choose
+from torchpolar.decoders.tensor import scl
+from torchpolar.kernels.backend import Backend, Decoded, DecodedList
+from torchpolar.kernels.plan import CodePlan
 
-BACKENDS = ("auto", "tensor", "numba", "triton")
+CHECK_NODES = ("minsum", "exact")
 
 _BYTES_PER_VALUE = 16  # per path and position: what the tensor version holds at its peak in float32
-
-_Kind = TypeVar("_Kind")
 
 
 class SCFamily(nn.Module):
     """Base of the decoders that have a ``check_node`` and a ``backend``."""
 
-    def __init__(self, check_node: str, backend: str) -> None:
-        super().__init__()
+    def _set_options(self, check_node: str, backend: str) -> None:
         self.check_node = _checks.choice("check_node", check_node, CHECK_NODES)
-        self.backend = _checks.choice("backend", backend, BACKENDS)
+        self.backend = _checks.choice("backend", backend, ("auto", *BACKENDS))
 
-    def _on_numba(self, device: torch.device) -> bool:
-        if self.backend == "numba" and device.type != "cpu":
-            raise ValueError(
-                f"backend='numba' runs on the CPU, but the input is on {device}: use backend='auto'"
-            )
-        return self.backend in ("auto", "numba") and device.type == "cpu"
+    @property
+    def _exact(self) -> bool:
+        return self.check_node == "exact"
+
+    def _backend_for(self, values: Tensor) -> Backend:
+        return BACKENDS[choose(self.backend, values.device, values.dtype, self._exact)]
+
+    def _sc(self, plan: CodePlan, llr: Tensor) -> Decoded:
+        return self._backend_for(llr).sc(plan, llr, self._exact)
+
+    def _list(self, plan: CodePlan, llr: Tensor, metrics: Tensor, size: int, count: int) -> DecodedList:
+        kernel = self._backend_for(llr).scl
+        return (scl.decode if kernel is None else kernel)(plan, llr, self._exact, metrics, size, count)
 
     def extra_repr(self) -> str:
         return f"check_node={self.check_node!r}, backend={self.backend!r}"
-
-
-def instance(name: str, value: Any, kind: type[_Kind]) -> _Kind:
-    """``value``, which must be a ``kind``."""
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
-    return value
 
 
 def useful_list_size(list_size: int, message_bits: int) -> int:

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from torchpolar import _checks
+from torchpolar.channels import BSC
 from torchpolar.design import mixture, tree
+from torchpolar.design.quantised import degraded_bounds
 
 CHECK_NODES = ("minsum", "exact")
 
@@ -20,6 +22,7 @@ _NEGLIGIBLE = 1e-100  # smaller masses are dropped, as subnormal products are sl
 # Box-plus keeps LLRs true, so a channel is a law over |LLR| alone. The grid is finest near 0.
 _MAGNITUDES = 120 * np.linspace(0, 1, 192) ** 2.5
 _PAIRS = 1 / (1 + np.exp([-_MAGNITUDES, _MAGNITUDES]))
+_BSC_VALUES = 64  # of |LLR|, which are kept in place of the grid
 
 # Min-sum does not, so it needs the signed law: 2 · _HALF + 1 evenly spaced values, followed by their spacing.
 _HALF = 256
@@ -115,21 +118,28 @@ def _evolve(
     result = np.empty(n)
     for laws, below in tree.descend(root, n, split, settled):
         result[below] = error(laws)[:, None]
-    return np.where(result < tree.PERFECT, 0, np.minimum(result, 0.5))
+    return _resolved(result)
+
+
+def _resolved(errors: NDArray) -> NDArray:
+    return np.where(errors < tree.PERFECT, 0, np.minimum(errors, 0.5))
 
 
 def density_evolution(n: int, channel: mixture.KnownChannel, *, check_node: str = "minsum") -> NDArray:
     """Error probability of each of the n bits under SC decoding, given the bits before it.
 
     ``check_node`` is the decoder's: ``"minsum"`` or ``"exact"``. The results are estimates, not bounds, and
-    those below 1e-30 are given as 0. The grid of ``"exact"`` splits the BSC's ties and so comes out low
-    there, by 10% or so; :func:`tal_vardy` keeps ties.
+    those below 1e-30 are given as 0.
 
     >>> from torchpolar import BSC
     >>> density_evolution(2, BSC(0.1)).round(3).tolist()
     [0.18, 0.1]
     """
     n, masses = _checks.length(n), mixture.mixture(channel)
-    if _checks.choice("check_node", check_node, CHECK_NODES) == "exact":
-        return _evolve(n, _onto_magnitudes(masses).sum(1), _exact_split, _exact_error)
-    return _evolve(n, _minsum_root(masses), _minsum_split, _minsum_error)
+    if _checks.choice("check_node", check_node, CHECK_NODES) == "minsum":
+        return _evolve(n, _minsum_root(masses), _minsum_split, _minsum_error)
+    if isinstance(channel, BSC):
+        # Its LLRs take few values, so two often cancel exactly. A grid would share each value between two
+        # points and break those ties. Merging neighbouring values keeps them.
+        return _resolved(degraded_bounds(n, masses, _BSC_VALUES)[1])
+    return _evolve(n, _onto_magnitudes(masses).sum(1), _exact_split, _exact_error)

@@ -13,7 +13,7 @@ from scipy import special
 
 from torchpolar import _checks
 from torchpolar.design import mixture, tree
-from torchpolar.kernels.merge import degrade
+from torchpolar.kernels.cpu.merge import degrade
 
 _MAX_PAIRS = 1024
 

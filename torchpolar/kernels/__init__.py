@@ -1,1 +1,1 @@
-"""Numba and Triton kernels behind torch custom ops. They know only tensors and plans."""
+"""The plan of a code, the interface of a back end, and the compiled kernels. They know only tensors."""

@@ -29,6 +29,11 @@ def cpu_op(fake: Callable[..., Any]) -> Callable[[_Function], _Function]:
     return register
 
 
+def sc_shapes(llr: Tensor, kinds: Tensor, taps: Tensor, positions: Tensor, *_: bool) -> tuple[Tensor, Tensor]:
+    """Empty results of an SC operator: the bits, and whether each frame passed its checks."""
+    return llr.new_empty(llr.shape[0], positions.shape[0]), llr.new_empty(llr.shape[0], dtype=torch.bool)
+
+
 def view(tensor: Tensor) -> np.ndarray:
     """A tensor as a contiguous array, without a copy where it already is one."""
     return tensor.contiguous().numpy(force=True)

@@ -1,11 +1,17 @@
-"""What a kernel knows of a code or a lattice.
+"""The plan: everything that an encoder, a decoder or a kernel knows of a code or a lattice.
 
-The decoding tree depends only on the code, so it is planned once. The plan is a table with one
-entry per node, in heap order: node 1 is the root, node j has the children 2j and 2j + 1, and
-position i is the leaf n + i. Every back end walks the same table from left to right.
+A plan is worked out once, when its code is built, and never changes. Its main table gives the kind of each
+node of the decoding tree, in heap order: node 1 is the root, node j has the children 2j and 2j + 1, and
+position i is the leaf n + i.
+
+The notation is that of ``PolarCode``: the message fills v, u = v @ T, and the codeword is x = u @ G.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
+import torch
+from torch import Tensor
 
 FROZEN = 0  # every leaf below is frozen to zero
 FREE = 1  # every leaf below carries information
@@ -13,9 +19,102 @@ PARITY = 2  # all free but the first, which is frozen: a single parity check
 REPETITION = 3  # all frozen but the last, which is free
 MIXED = 4  # any other inner node
 DYNAMIC = 5  # a frozen leaf whose value is a parity of earlier bits
-CHECK = 6  # a dynamic leaf that also counts towards the verdict
+CHECK = 6  # a dynamic leaf that is also a CRC bit: a word passes if each agrees with its LLR
 
 WORD = 32  # positions per word of a packed row
+
+
+class CodePlan(NamedTuple):
+    """The tables of a polar code. All positions are int64 and ascending."""
+
+    n: int
+    k: int
+    info_positions: Tensor
+    frozen_positions: Tensor
+    check_positions: Tensor
+
+    kinds: Tensor
+    """uint8 ``[2n]``: the kind of each node."""
+    tree: bytes
+    """``kinds`` again, which Python can branch on without waiting for a device."""
+    dynamic_positions: Tensor
+    """The DYNAMIC and CHECK leaves."""
+    parities: Tensor
+    """uint8 ``[len(dynamic_positions), n]``: the entries of u whose sum is each of those leaves."""
+    taps: Tensor
+    """``parities`` in terms of partial sums, from ``parity_taps``."""
+
+    filled_positions: Tensor
+    """Where u can differ from v."""
+    fill_weights: Tensor
+    """uint8 ``[len(filled_positions), k]``: the message bits whose sum is that difference."""
+
+    systematic: bool
+    """Whether a decoder reads the message from x. Otherwise it reads u."""
+    read_positions: Tensor
+    """The k positions that it reads."""
+    mixed: Tensor
+    """The bits read from u that are not yet message bits, as indices below k. A PAC code has some."""
+    unmix_weights: Tensor
+    """uint8 ``[len(mixed), k]``: the bits read whose sum corrects each of those."""
+
+    systematic_solver: Tensor
+    """uint8 ``[k, k]``: from a systematic message to the entries of v. Empty unless T fills a position."""
+    systematic_passes: int
+    """Where there is no solver, the number of encodings that find those entries."""
+
+    @property
+    def device(self) -> torch.device:
+        return self.kinds.device
+
+
+class LatticePlan(NamedTuple):
+    """The tables of a Construction D lattice."""
+
+    n: int
+    codes: tuple[CodePlan, ...]
+    """One for each coded level. Each reads u at its information positions, whatever its code's message is."""
+    kinds: Tensor
+    """``[levels, 2n]``: the codes' ``kinds``, stacked for a fused kernel."""
+    taps: Tensor
+    """``[levels, most dynamic leaves, n / 32]``: their ``taps``, stacked and padded."""
+    first_level: Tensor
+    """uint8 ``[n]``: the first level at which each position is free, or the number of levels."""
+    dynamic_positions: Tensor
+    """The positions that T fills at some level."""
+    level_weights: Tensor
+    """int32 ``[levels, len(dynamic_positions), n]``: those entries of u, from a level's free entries."""
+    basis_weights: Tensor
+    """int32 ``[len(dynamic_positions), n]``: the same, with each position taken at its first level."""
+
+    @property
+    def levels(self) -> int:
+        return len(self.codes)
+
+    @property
+    def period(self) -> int:
+        """The lattice contains ``period * Z^n``."""
+        return 2 ** len(self.codes)
+
+    @property
+    def device(self) -> torch.device:
+        return self.kinds.device
+
+
+def plan_on(device: torch.device, plan: Any) -> Any:
+    """A plan with all its tables on ``device``."""
+    if isinstance(plan, Tensor):
+        return plan.to(device)
+    if not isinstance(plan, tuple):
+        return plan
+    fields = [plan_on(device, field) for field in plan]
+    return type(plan)(*fields) if hasattr(plan, "_fields") else tuple(fields)
+
+
+def table(array: np.ndarray) -> Tensor:
+    """A copy of an array, as a field of a plan on the CPU."""
+    # torch.export cannot save an empty tensor whose memory NumPy owns.
+    return torch.from_numpy(np.ascontiguousarray(array)).clone(memory_format=torch.contiguous_format)
 
 
 def node_kinds(leaves: np.ndarray) -> np.ndarray:
@@ -37,9 +136,9 @@ def node_kinds(leaves: np.ndarray) -> np.ndarray:
 def parity_taps(positions: np.ndarray, parities: np.ndarray) -> np.ndarray:
     """Restate the dynamic leaves' parities in terms of partial sums: int32 ``[len(positions), n / 32]``.
 
-    Row d of ``parities`` marks the earlier bits u whose sum is the bit at ``positions[d]``. A decoder
-    that reaches this leaf holds no u, but the transforms of the finished blocks to its left. The
-    transform is linear, so the bit is also a parity of those, and no path needs any further state.
+    Row d of ``parities`` marks the earlier bits of u whose sum is the bit at ``positions[d]``. A kernel
+    does not store u. It stores the partial sums, which are the transforms of the finished blocks. The
+    transform is linear, so the bit is a parity of the partial sums too.
     """
     count, n = parities.shape
     taps = np.zeros((count, max(n, WORD)), np.uint8)

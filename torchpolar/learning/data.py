@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchpolar import _checks
 from torchpolar.channels import AWGN, AdditiveChannel
-from torchpolar.decoders.options import instance
 from torchpolar.lattice import ConstructionD
-from torchpolar.simulation.frames import Point, chunk_generator, draw
+from torchpolar.simulation.chunks import chunk_generator
+from torchpolar.simulation.links import Point, link_for
 
 MAX_BATCH_VALUES = 2**30
 
@@ -65,7 +65,7 @@ class LatticeData(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        self.lattice = instance("lattice", lattice, ConstructionD)
+        self.lattice = _checks.instance("lattice", lattice, ConstructionD)
         ends = [
             _checks.real("vnr_db", v) for v in (vnr_db if isinstance(vnr_db, list | tuple) else [vnr_db] * 2)
         ]
@@ -147,5 +147,5 @@ class _Stream(IterableDataset):
             sigma = self.lattice.sigma_at(random.Random(f"{key} {number}").uniform(*self.vnr_db))
             generator = chunk_generator(key, number, self.like.device)
             point = Point(self.channel(sigma), sigma, key)
-            x, y, told = draw(self.lattice, point, len(self.like), generator, self.like)
+            x, y, told = link_for(self.lattice).draw(point, len(self.like), generator, self.like)
             yield Batch(x, y, sigma if told is None else told)

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from torchpolar.codes import PolarCode
+from torchpolar.codes.immutable import device_of, plan_of
 from torchpolar.codes.transform import butterfly
-from torchpolar.decoders.soft_output import SoftOutputDecoder
-from torchpolar.decoders.soft_sc import minsum
+from torchpolar.decoders.binary.soft_output import SoftOutputDecoder
+from torchpolar.decoders.binary.soft_sc import minsum
+from torchpolar.decoders.tensor.nodes import saturate
 from torchpolar.learning.network import LLR_SCALE, Network, compress
 
 MAX_LENGTH = 32
@@ -31,27 +33,33 @@ class DirectDecoder(SoftOutputDecoder):
                 "use NeuralSCDecoder or WeightedBPDecoder"
             )
         inputs = code.n if 2 * code.k < code.n else 2 * code.n - code.k
-        self.network = Network(inputs, hidden, layers, code.n).to(code._kinds.device)
+        self.network = Network(inputs, hidden, layers, code.n).to(device_of(code))
         self.hidden, self.layers = int(hidden), int(layers)
 
     def _word_llrs(self, llr: Tensor) -> Tensor:
-        code, ones = self.code, llr < 0
+        code, ones = plan_of(self.code), llr < 0
         if 2 * code.k < code.n:
             return LLR_SCALE * self.network(compress(llr))
         u = butterfly(ones, torch.bitwise_xor)
-        due = (u[:, None] & code._parities.bool()).sum(-1) % 2 == 1
-        syndrome = (u ^ torch.zeros_like(u).index_copy(-1, code._dynamic, due))[:, code.frozen_positions]
+        due = (u[:, None] & code.parities.bool()).sum(-1) % 2 == 1
+        syndrome = (u ^ torch.zeros_like(u).index_copy(-1, code.dynamic_positions, due))[
+            :, code.frozen_positions
+        ]
         features = torch.cat([compress(llr.abs()), 1 - 2 * syndrome.to(llr.dtype)], -1)
         trust = LLR_SCALE * self.network(features)
         return torch.where(ones, -trust, trust)
 
     def _read(self, llr: Tensor) -> Tensor:
         word = self._word_llrs(llr)
-        return (word if self.code.systematic else butterfly(word, minsum))[:, self.code._read_at]
+        return (word if self.code.systematic else butterfly(word, minsum))[
+            :, plan_of(self.code).read_positions
+        ]
 
     def _loss(self, llr: Tensor, word: Tensor) -> Tensor:
         """The cross-entropy of the codeword's bits, which are easier to learn than their parities."""
-        return -nn.functional.logsigmoid((1 - 2 * word) * self._word_llrs(self._frames(llr))).sum(-1)
+        return -nn.functional.logsigmoid((1 - 2 * word) * self._word_llrs(saturate(self._frames(llr)))).sum(
+            -1
+        )
 
     def extra_repr(self) -> str:
         return f"hidden={self.hidden}, layers={self.layers}"

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from torchpolar.codes import PolarCode
+from torchpolar.codes.immutable import device_of, plan_of
 from torchpolar.codes.transform import butterfly
-from torchpolar.decoders.nodes import saturate
-from torchpolar.decoders.soft_output import SoftOutputDecoder
-from torchpolar.decoders.soft_sc import decision_llrs, minsum
-from torchpolar.kernels.plan import FREE, FROZEN
+from torchpolar.decoders.binary.soft_output import SoftOutputDecoder
+from torchpolar.decoders.binary.soft_sc import decision_llrs, minsum
+from torchpolar.decoders.tensor.nodes import saturate
+from torchpolar.decoders.tensor.sc import SuccessiveCancellation
+from torchpolar.kernels.plan import FREE
 from torchpolar.learning.network import Network, compress
 
 
@@ -29,7 +31,7 @@ class NeuralSCDecoder(SoftOutputDecoder):
         super().__init__(code)
         self.check_network, self.bit_network = _gain_network(3, hidden, 1), _gain_network(4, hidden, 2)
         self.hidden = int(hidden)
-        self.to(code._kinds.device)
+        self.to(device_of(code))
 
     def _check_node(self, a: Tensor, b: Tensor) -> Tensor:
         sizes = torch.stack([torch.minimum(a.abs(), b.abs()), torch.maximum(a.abs(), b.abs())], -1)
@@ -41,37 +43,41 @@ class NeuralSCDecoder(SoftOutputDecoder):
         return _scaled(self.bit_network, torch.cat([compress(terms.abs()), agreement], -1), terms)
 
     def _read(self, llr: Tensor) -> Tensor:
-        leaves: list[Tensor] = []
-        self._walk(1, llr, leaves)
-        u = torch.cat(leaves, -1)
-        return (butterfly(u, minsum) if self.code.systematic else u)[:, self.code._read_at]
-
-    def _walk(self, node: int, llr: Tensor, leaves: list[Tensor]) -> Tensor:
-        """A node's codeword, as booleans. ``leaves`` collects the LLRs of u, which are sure where frozen."""
-        code, kind = self.code, self.code._tree[node]
-        if kind == FROZEN:
-            leaves.append(saturate(torch.full_like(llr, torch.inf)))
-            return torch.zeros_like(llr, dtype=torch.bool)
-        if node >= code.n:
-            if kind != FREE:
-                taps = code._parities[code._dynamic_rank[node - code.n], : node - code.n].bool()
-                odd = ((torch.cat([llr[:, :0], *leaves], -1) < 0) & taps).sum(-1, keepdim=True) % 2
-                llr = (1 - 2 * odd) * saturate(torch.full_like(llr, torch.inf))
-            leaves.append(llr)
-            return llr < 0
-        a, b = llr.chunk(2, -1)
-        left = self._walk(2 * node, a if code._tree[2 * node] == FROZEN else self._check_node(a, b), leaves)
-        right = self._walk(2 * node + 1, self._bit_node(a, b, left), leaves)
-        return torch.cat([left ^ right, right], -1)
+        plan, walk = plan_of(self.code), _NeuralWalk(self, llr)
+        walk.decode(1, llr)
+        u = torch.cat(walk.leaves, -1)
+        return (butterfly(u, minsum) if plan.systematic else u)[:, plan.read_positions]
 
     def _loss(self, llr: Tensor, word: Tensor) -> Tensor:
         """−log P(word), with each bit given the true ones before it."""
         found = decision_llrs(llr, word, self._check_node, self._bit_node)
         margins = (1 - 2 * butterfly(word, torch.bitwise_xor)) * found
-        return -nn.functional.logsigmoid(margins[:, self.code.info_positions]).sum(-1)
+        return -nn.functional.logsigmoid(margins[:, plan_of(self.code).info_positions]).sum(-1)
 
     def extra_repr(self) -> str:
         return f"hidden={self.hidden}"
+
+
+class _NeuralWalk(SuccessiveCancellation):
+    """SC with a decoder's networks as its nodes. ``leaves`` gets the LLRs of u, certain where frozen."""
+
+    def __init__(self, decoder: NeuralSCDecoder, llr: Tensor) -> None:
+        super().__init__(plan_of(decoder.code), llr, False)
+        self.decoder = decoder
+        self.leaves: list[Tensor] = []
+
+    def check_node(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.decoder._check_node(a, b)
+
+    def bit_node(self, a: Tensor, b: Tensor, left: Tensor) -> Tensor:
+        return self.decoder._bit_node(a, b, left)
+
+    def decide(self, node: int, llr: Tensor) -> Tensor:
+        bits = super().decide(node, llr)
+        if self.plan.tree[node] != FREE:
+            llr = (1 - 2 * bits.to(llr.dtype)) * saturate(torch.full_like(llr, torch.inf))
+        self.leaves.append(llr)
+        return bits
 
 
 def _scaled(network: Network, features: Tensor, terms: Tensor) -> Tensor:

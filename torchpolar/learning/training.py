@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from torchpolar import _checks, _tensors
+from torchpolar.codes.encoding import messages
+from torchpolar.codes.immutable import plan_of
 from torchpolar.decoders import MultistageDecoder, SoftMultistageDecoder
-from torchpolar.decoders.multistage import part_output, residual
-from torchpolar.decoders.options import instance
-from torchpolar.decoders.soft import probability_llrs
-from torchpolar.decoders.soft_output import SoftOutputDecoder, message_of
-from torchpolar.encoder import peel
+from torchpolar.decoders.binary.soft_output import SoftOutputDecoder, training_loss
+from torchpolar.decoders.lattice.levels import genie_aided_loss
+from torchpolar.decoders.lattice.parts import checked_level_decoders, demapping, level_llrs
 from torchpolar.lattice import ConstructionD
 from torchpolar.learning import checkpoint
 from torchpolar.learning.data import Batch
@@ -48,8 +48,8 @@ class DecoderTraining(LightningModule):
         learning_rate: float = 1e-3,
     ) -> None:
         super().__init__()
-        self.decoder = instance("decoder", decoder, nn.Module)
-        lattice = instance("decoder.lattice", getattr(decoder, "lattice", None), ConstructionD)
+        self.decoder = _checks.instance("decoder", decoder, nn.Module)
+        lattice = _checks.instance("decoder.lattice", getattr(decoder, "lattice", None), ConstructionD)
         if not _trainable(decoder):
             raise ValueError(
                 f"the {type(decoder).__name__} has no trainable parameters: give it a learned part"
@@ -57,7 +57,9 @@ class DecoderTraining(LightningModule):
         if baselines is None:
             baselines = {"sc": MultistageDecoder(lattice, check_node="exact")}
         # A plain dict keeps them from the optimiser, DDP and the checkpoint.
-        self.baselines = {name: instance(f"baseline {name!r}", b, nn.Module) for name, b in baselines.items()}
+        self.baselines = {
+            name: _checks.instance(f"baseline {name!r}", b, nn.Module) for name, b in baselines.items()
+        }
         for name, baseline in self.baselines.items():
             self._check_lattice(getattr(baseline, "lattice", lattice), f"baseline {name!r}")
         self.learning_rate = _checks.positive("learning_rate", learning_rate)
@@ -65,7 +67,7 @@ class DecoderTraining(LightningModule):
     @property
     def lattice(self) -> ConstructionD:
         """The decoder's lattice."""
-        return instance("decoder.lattice", self.decoder.lattice, ConstructionD)
+        return _checks.instance("decoder.lattice", self.decoder.lattice, ConstructionD)
 
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         return self.decoder(y, sigma)
@@ -88,7 +90,7 @@ class DecoderTraining(LightningModule):
         x, y, sigma = batch
         decoders = {"val_wer": self.decoder} | {f"val_wer_{name}": b for name, b in self.baselines.items()}
         for name, decoder in decoders.items():
-            wrong = (part_output("the decoder", decoder(y, sigma), x.shape).round() != x).any(-1)
+            wrong = (_tensors.output_of("the decoder", decoder(y, sigma), x.shape).round() != x).any(-1)
             self.log(name, wrong.float().mean(), prog_bar=True, batch_size=len(x), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
@@ -126,7 +128,7 @@ def _losses(decoder: nn.Module, y: Tensor, sigma: float | Tensor, x: Tensor) -> 
         return decoder.cross_entropy(y, sigma, x)
     if isinstance(decoder, MultistageDecoder):
         return _part_losses(decoder, y.to(_tensors.working_dtype(y)), _tensors.noise_level(sigma, y), x)
-    estimate = part_output("the decoder", decoder(y, sigma), x.shape)
+    estimate = _tensors.output_of("the decoder", decoder(y, sigma), x.shape)
     if not estimate.requires_grad:
         raise ValueError(
             f"the output of {type(decoder).__name__} has no gradient: decode with SoftMultistageDecoder "
@@ -137,15 +139,18 @@ def _losses(decoder: nn.Module, y: Tensor, sigma: float | Tensor, x: Tensor) -> 
 
 def _part_losses(decoder: MultistageDecoder, y: Tensor, sigma: Tensor, x: Tensor) -> Tensor:
     """A word is lost at the first level that fails, so each level trains with the true ones below it."""
-    total = y.new_zeros(len(y))
-    for level, (point, word, _) in enumerate(peel(decoder.lattice, x)):
-        code, llr = decoder.lattice.codes[level], decoder._demap(residual(y, point, level), sigma / 2**level)
+    lattice = decoder.lattice
+    parts = checked_level_decoders(decoder.level_decoders, lattice)
+
+    def loss(level: int, llr: Tensor, word: Tensor) -> Tensor:
+        total, code, part = llr.new_zeros(len(llr)), lattice.codes[level], parts[level]
         if _trainable(decoder.demapper):
             total = total - logsigmoid((1 - 2 * word) * llr).sum(-1)
-        part = None if decoder.level_decoders is None else decoder.level_decoders[level]
         if isinstance(part, SoftOutputDecoder) and _trainable(part):
-            total = total + part._loss(llr, word)
+            total = total + training_loss(part, llr, word)
         elif part is not None and _trainable(part):
-            found = probability_llrs(f"the decoder of level {level}", part(llr), (len(y), code.k))
-            total = total - logsigmoid((1 - 2 * message_of(code, word)) * found).sum(-1).to(total.dtype)
-    return total
+            margins = (1 - 2 * messages(plan_of(code), word)) * level_llrs(level, part, llr, code.k)
+            total = total - logsigmoid(margins).sum(-1).to(total.dtype)
+        return total
+
+    return genie_aided_loss(plan_of(lattice), y, sigma, x, demapping(decoder.demapper), loss)

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from torchpolar.codes import PolarCode
-from torchpolar.decoders.bp import BPDecoder
-from torchpolar.decoders.nodes import saturate
+from torchpolar.codes.immutable import device_of
+from torchpolar.decoders.binary.bp import BPDecoder
+from torchpolar.decoders.tensor.nodes import saturate
 
 MAX_WEIGHTS = 2**28
 
@@ -27,7 +28,7 @@ class WeightedBPDecoder(BPDecoder):
                 f"{iterations} iterations at n={code.n} need {shape.numel():,} weights, "
                 f"above the limit of {MAX_WEIGHTS:,}"
             )
-        self.weights = nn.Parameter(torch.ones(shape, device=code._kinds.device))
+        self.weights = nn.Parameter(torch.ones(shape, device=device_of(code)))
 
     def _weigh(self, messages: Tensor, iteration: int, layer: int, direction: int) -> Tensor:
         if layer == 0:

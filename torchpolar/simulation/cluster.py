@@ -11,9 +11,11 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from torchpolar.simulation.bench import Bench, Job, Outcome
-from torchpolar.simulation.identity import users_code
+from torchpolar.simulation.behaviour import observe, same_name
+from torchpolar.simulation.links import Point
 from torchpolar.simulation.pools import Pool
+from torchpolar.simulation.reach import users_code
+from torchpolar.simulation.runner import Job, Outcome, Runner
 
 try:
     import cloudpickle  # type: ignore[import-untyped]
@@ -24,32 +26,31 @@ except ImportError as error:
 _JOBS_PER_SECOND = 50  # over the whole cluster, well below what a scheduler can take
 _CENSUS_SECONDS = 2.0
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_ADVICE = "give every worker the same files and environment, and restart the workers after a change"
 
 
 class _Delivery(distributed.WorkerPlugin):
-    """Brings the bench once to every worker, including those that join later."""
+    """Brings the runner once to every worker, including those that join later."""
 
-    def __init__(self, bench: Bench, channel: Any) -> None:
-        self.pickled = cloudpickle.dumps((bench, channel))
-        self.code = users_code((bench.decoder, channel))
-        self.benches: dict[int, Bench] = {}
+    def __init__(self, runner: Runner, channel: Any) -> None:
+        self.pickled = cloudpickle.dumps((runner, channel))
+        self.code = users_code((runner.link.source, runner.decoder, channel))
+        self.runners: dict[int, Runner] = {}
+        self.checked: set[str] = set()  # the threads and points that have passed the check of behaviour
 
-    def bench(self) -> Bench:
+    def runner(self) -> Runner:
         """This thread's own copy, as a user's decoder may keep state."""
         thread = threading.get_ident()
-        if thread not in self.benches:
-            bench, channel = cloudpickle.loads(self.pickled)
+        if thread not in self.runners:
+            runner, channel = cloudpickle.loads(self.pickled)
             # A pickle only names what is in a file, and a worker keeps the version that it imported first.
-            for name, value in users_code((bench.decoder, channel)).items():
+            for name, value in users_code((runner.link.source, runner.decoder, channel)).items():
                 if self.code.get(name, value) != value:
-                    raise ValueError(
-                        f"a worker holds another version of {name}: give every worker the same files, "
-                        "and restart the workers after a change"
-                    )
-            bench.prepare()
+                    raise ValueError(f"a worker holds another version of {name}: {_ADVICE}")
+            runner.prepare()
             _keep_freed_memory()
-            self.benches[thread] = bench
-        return self.benches[thread]
+            self.runners[thread] = runner
+        return self.runners[thread]
 
 
 def _keep_freed_memory() -> None:
@@ -60,19 +61,41 @@ def _keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
-def _run(name: str, job: bytes) -> Outcome:
-    return distributed.get_worker().plugins[name].bench().run(cloudpickle.loads(job))
+def _run(name: str, pickled: bytes, expected: str | None) -> Outcome:
+    delivery, job = distributed.get_worker().plugins[name], cloudpickle.loads(pickled)
+    runner = delivery.runner()
+    if expected is not None and (mark := f"{threading.get_ident()} {job.point.key}") not in delivery.checked:
+        if not same_name(observe(runner, job.point), expected):
+            raise ValueError(f"a worker's copy of the decoder or channel behaves differently: {_ADVICE}")
+        delivery.checked.add(mark)
+    return runner.run(job)
+
+
+def _observe(name: str, pickled: bytes) -> str:
+    return observe(distributed.get_worker().plugins[name].runner(), cloudpickle.loads(pickled))
 
 
 class Cluster:
     """Jobs depend on nothing, so the scheduler gives a lost worker's jobs to the others."""
 
-    def __init__(self, client: Any, name: str) -> None:
-        self.client, self.name = client, name
+    def __init__(self, client: Any, name: str, runner: Runner) -> None:
+        self.client, self.name, self.runner = client, name, runner
         self.threads, self.counted = 1, -_CENSUS_SECONDS
+        self.expected: dict[str, str] = {}  # by the key of a point, how every worker must behave there
 
     def submit(self, job: Job) -> Future[Outcome]:
-        return self.client.submit(_run, self.name, cloudpickle.dumps(job), key=f"simulate-{uuid.uuid4().hex}")
+        return self._submit(_run, cloudpickle.dumps(job), self.expected.get(job.point.key))
+
+    def observe(self, point: Point) -> str:
+        if self.runner.has_device:
+            with self.runner.prepared():
+                self.expected[point.key] = observe(self.runner, point)
+        else:  # with no GPU here, the first worker speaks for this process
+            self.expected[point.key] = self._submit(_observe, cloudpickle.dumps(point)).result()
+        return self.expected[point.key]
+
+    def _submit(self, function: Any, *arguments: Any) -> Any:
+        return self.client.submit(function, self.name, *arguments, key=f"simulate-{uuid.uuid4().hex}")
 
     def capacity(self) -> int:
         if time.monotonic() - self.counted > _CENSUS_SECONDS:
@@ -89,7 +112,7 @@ class Cluster:
 
 
 @contextmanager
-def cluster_pool(bench: Bench, channel: Any, cluster: Any) -> Iterator[Pool]:
+def cluster_pool(runner: Runner, channel: Any, cluster: Any) -> Iterator[Pool]:
     """A pool on a ``Client``, or on the scheduler at an address."""
     with ExitStack() as stack:
         if isinstance(cluster, distributed.Client):
@@ -99,9 +122,9 @@ def cluster_pool(bench: Bench, channel: Any, cluster: Any) -> Iterator[Pool]:
         else:
             raise TypeError(f"cluster must be a scheduler's address or a Dask Client, got {cluster!r}")
         name = f"torchpolar-{uuid.uuid4().hex}"
-        client.register_plugin(_Delivery(bench, channel), name=name)
+        client.register_plugin(_Delivery(runner, channel), name=name)
         try:
-            yield Cluster(client, name)
+            yield Cluster(client, name, runner)
         except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
             raise ConnectionError(f"the cluster dropped a job: {error}") from error
         finally:

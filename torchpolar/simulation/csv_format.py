@@ -7,17 +7,19 @@ import re
 import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchpolar._files import StrPath, decode_text, encoding_of, refuse_newer
-from torchpolar.simulation.results import Counts, Result
+from torchpolar.simulation.counts import COUNTS, Counts
+from torchpolar.simulation.results import Result
 
-VERSION = 1
+VERSION = 2
 _FORMAT = f"torchpolar-results-{VERSION}"
+_FORMATS = {f"torchpolar-results-{version}": version for version in range(1, VERSION + 1)}
 
 # "format" comes last and never varies, so a line that was cut short shows it.
 COLUMNS = (
-    *("label", "vnr_db", "ebn0_db", "noise", "frames", "errors", "symbol_errors", "level_errors", "seconds"),
+    *("label", "vnr_db", "ebn0_db", "noise", *COUNTS),
     *("first_frame", "stop", "seed", "channel", "n", "symbols", "curve", "task", "stream", "format"),
 )
 # A spreadsheet would take these for a formula, a number, a date or a truth value, and pandas for a gap.
@@ -32,12 +34,13 @@ class Row(NamedTuple):
     result: Result
     first_frame: int
     stream: str
+    seed: int | None  # None if a spreadsheet has made it unreadable
+    version: int = VERSION
     line: int = 0
 
     @property
     def counts(self) -> Counts:
-        r = self.result
-        return Counts(r.frames, r.errors, r.symbol_errors, r.level_errors, r.seconds)
+        return Counts.of(self.result)
 
 
 @dataclass
@@ -51,7 +54,7 @@ class Sheet:
     length: int = 0  # in bytes, without a torn last line
     open_line: bool = False  # the last line is whole but lacks its line end
 
-    def encode(self, row: Row, seed: int) -> bytes:
+    def encode(self, row: Row) -> bytes:
         """The bytes that add ``row`` after the first ``length`` bytes of the file."""
         r = row.result
         cells = vars(r) | {
@@ -60,7 +63,7 @@ class Sheet:
             "seconds": round(r.seconds, 4),
             "first_frame": row.first_frame,
             "stop": r.status,
-            "seed": seed,
+            "seed": row.seed,
             "symbols": r._symbols,
             "curve": r._curve,
             "stream": row.stream,
@@ -147,45 +150,53 @@ def _check_version(text: str) -> None:
 
 def _row(header: list[str], values: list[str], line: int) -> Row:
     cells = dict(zip(header, values, strict=False))
-    if cells.get("format") != _FORMAT:
+    version = _FORMATS.get(cells.get("format", ""))
+    if version is None:
         _check_version(" ".join(values[1:]))
     for name in COLUMNS:
         if header.count(name) != 1:
             raise ValueError(f"the header must name the column {name} once, not {header.count(name)} times")
     if not cells.keys() >= set(COLUMNS) or any(values[len(header) :]):
         raise ValueError(f"the header has {len(header)} columns, but this line has {len(values)}")
-    if cells["format"] != _FORMAT:
+    if version is None:
         raise ValueError(f"format must be {_FORMAT}, got {cells['format']!r}")
     for name, prefix in (("curve", "c"), ("task", "t"), ("stream", "s")):
-        if not re.fullmatch(prefix + "[0-9a-f]{16}", cells[name]):
-            raise ValueError(f"{name} must be {prefix!r} and 16 hexadecimal digits, got {cells[name]!r}")
+        if not re.fullmatch(prefix + r"[0-9a-f]{16}(\.([a-z2-7]{32})+)?", cells[name]):
+            raise ValueError(
+                f"{name} must start with {prefix!r} and 16 hexadecimal digits, got {cells[name]!r}"
+            )
     for name in ("vnr_db", "ebn0_db", "level_errors", "stop"):
         cells[name] = "" if cells[name] == "NA" else cells[name]  # as R writes an empty cell
-    levels = cells["level_errors"].split("|") if cells["level_errors"] else []
     result = Result(
         label=unicodedata.normalize("NFC", cells["label"].removeprefix("'")) or cells["curve"],
-        vnr_db=_real("vnr_db", cells["vnr_db"]) if cells["vnr_db"] or levels else None,
+        vnr_db=_real("vnr_db", cells["vnr_db"]) if cells["vnr_db"] or cells["level_errors"] else None,
         ebn0_db=_real("ebn0_db", cells["ebn0_db"]) if cells["ebn0_db"] else None,
         noise=_real("noise", cells["noise"]),
         channel=cells["channel"],
         n=_count("n", cells["n"]),
-        frames=_count("frames", cells["frames"]),
-        errors=_count("errors", cells["errors"]),
-        symbol_errors=_count("symbol_errors", cells["symbol_errors"]),
-        level_errors=tuple(_count("level_errors", count.strip()) for count in levels),
+        **{name: _counted(name, cells[name]) for name in COUNTS},
         status=cells["stop"],
-        seconds=_real("seconds", cells["seconds"]),
         task=cells["task"],
         _curve=cells["curve"],
         _symbols=_count("symbols", cells["symbols"]),
     )
-    row = Row(result, _count("first_frame", cells["first_frame"]), cells["stream"], line)
+    seed = re.fullmatch(r"(\d{1,20})([.,]0+)?", cells["seed"])
+    first_frame = _count("first_frame", cells["first_frame"])
+    row = Row(result, first_frame, cells["stream"], int(seed[1]) if seed else None, version, line)
     if not row.counts.possible(result._symbols):
         raise ValueError(
             f"{result.frames} frames cannot give {result.errors} errors with {result.symbol_errors} "
             f"symbol errors and level errors {cells['level_errors']!r}"
         )
     return row
+
+
+def _counted(name: str, text: str) -> Any:
+    """The value of one of ``COUNTS``, in the type of its default."""
+    default = getattr(Counts, name)
+    if isinstance(default, tuple):
+        return tuple(_count(name, part.strip()) for part in text.split("|")) if text else ()
+    return _real(name, text) if isinstance(default, float) else _count(name, text)
 
 
 def _real(name: str, text: str) -> float:

@@ -12,13 +12,10 @@ from collections.abc import Generator
 from concurrent.futures import Future
 from typing import NamedTuple
 
-import numpy as np
-
-from torchpolar.kernels.counting import NOT_INTEGER
-from torchpolar.simulation.bench import Bench, Job, Outcome
-from torchpolar.simulation.frames import Point
+from torchpolar.simulation.counts import Counts
+from torchpolar.simulation.links import Point
 from torchpolar.simulation.pools import Pool
-from torchpolar.simulation.results import Counts
+from torchpolar.simulation.runner import Job, Outcome, Runner
 
 _MAX_JOB_FAILURES = 2**16  # bounds the memory of an outcome
 _WAIT_SECONDS = 0.2
@@ -33,12 +30,12 @@ class Limits(NamedTuple):
         return counts.frames >= self.frames or counts.errors >= self.errors
 
 
-def advance(bench: Bench, pool: Pool, point: Point, counts: Counts, limits: Limits) -> Generator[Counts]:
+def advance(runner: Runner, pool: Pool, point: Point, counts: Counts, limits: Limits) -> Generator[Counts]:
     """Go on from ``counts``, yielding the totals as they grow and now and then while waiting."""
     jobs: deque[tuple[Job, Future[Outcome]]] = deque()
     wakeups: queue.SimpleQueue[object] = queue.SimpleQueue()
     planned, running, finished = counts.frames, 0, 0
-    batch, rate = bench.batch_size or bench.chunk, 0.0
+    batch, rate = runner.batch_size or runner.chunk, 0.0
     clock = time.perf_counter()
     try:
         while not limits.met_by(counts):
@@ -62,7 +59,8 @@ def advance(bench: Bench, pool: Pool, point: Point, counts: Counts, limits: Limi
                 outcome = future.result()
                 batch, rate = outcome.batch_size, (outcome.stop - job.start) / outcome.seconds
                 previous, clock = clock, time.perf_counter()
-                counts += _tally(job, outcome, limits.errors - counts.errors, bench.levels, clock - previous)
+                seconds = min(clock - previous, outcome.seconds) if outcome.compiled else clock - previous
+                counts += _tally(job, outcome, limits.errors - counts.errors, seconds)
                 yield counts
     finally:
         for _, future in jobs:
@@ -77,15 +75,15 @@ def _job_frames(counts: Counts, limits: Limits, planned: int, full: float, capac
     return int(min(full, share, _MAX_JOB_FAILURES * frames_per_error))
 
 
-def _tally(job: Job, outcome: Outcome, errors_left: int, levels: int, seconds: float) -> Counts:
+def _tally(job: Job, outcome: Outcome, errors_left: int, seconds: float) -> Counts:
     """A job's counts, up to the frame that brings the last error."""
-    frame, symbols, level = outcome.failures[:errors_left].T
+    failures = {name: column[:errors_left] for name, column in outcome.failures.items()}
+    frame = failures["frame"]
     stop = int(frame[-1]) + 1 if len(frame) == errors_left else outcome.stop
-    if (level == NOT_INTEGER).any():
+    if failures["not_integer"].any():
         warnings.warn(
             "the decoder returned NaN or values that are not integers, and those frames count as errors; "
             "round a soft estimate, or set straight_through",
             stacklevel=1,
         )
-    by_level = np.bincount(np.maximum(level, 0), minlength=levels + 1).tolist() if levels else []
-    return Counts(stop - job.start, len(frame), int(symbols.sum()), tuple(by_level), seconds)
+    return Counts.summing(failures, frames=stop - job.start, errors=len(frame), seconds=seconds)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchpolar import theory
 from torchpolar._files import StrPath, atomic_write
-from torchpolar.simulation.results import AXES, Result, curves
+from torchpolar.simulation.links import AXES, LINKS
+from torchpolar.simulation.links.base import Bound
+from torchpolar.simulation.results import Result, curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,9 +53,9 @@ def plot(results: Iterable[Result], *, ax: "Axes | None" = None, sphere_bound: b
         # The data alone set the range: the bound falls far below any of it.
         lowest = ax.dataLim.minposy
         ax.set_ylim(lowest / 3, min(ax.dataLim.ymax * 3, 1.5))
-        if sphere_bound and axes == ["vnr_db"]:
-            for n in sorted({point.n for point in measured if point.channel == "AWGN"}):
-                _draw_bound(ax, n, lowest / 3)
+        for n, channel in sorted({(point.n, point.channel) for point in measured if sphere_bound}):
+            for bound in filter(None, (link.bound(axes[0], n, channel) for link in LINKS)):
+                _draw_bound(ax, bound, lowest / 3)
         ax.legend(fontsize="small")
     return ax
 
@@ -83,18 +84,16 @@ def _draw_curve(ax: "Axes", label: str, curve: list[Result]) -> None:
         ax.errorbar(x[~seen], high[~seen], high[~seen] / 2, uplims=True, fmt="_", markersize=9, color=colour)
 
 
-def _draw_bound(ax: "Axes", n: int, lowest: float) -> None:
+def _draw_bound(ax: "Axes", bound: Bound, lowest: float) -> None:
     """Draw the bound from the top of the plot to its foot, in place of any earlier one."""
-    name = f"Sphere bound, n={n}"
+    name, x, rate = bound
     bounds = [line for line in ax.lines if line.get_gid() == "bound"]
     earlier = next((line for line in bounds if line.get_label() == name), None)
     style = _BOUND_STYLES[(bounds.index(earlier) if earlier else len(bounds)) % len(_BOUND_STYLES)]
     if earlier:
         earlier.remove()
-    vnr_db = np.linspace(-40, 40, 4001) / np.sqrt(n)
-    bound = np.asarray(theory.sphere_bound(n, vnr_db))
-    shown = (bound >= lowest) & ((bound <= min(ax.get_ylim()[1], 0.5)) | (vnr_db >= ax.dataLim.xmin))
-    ax.plot(vnr_db[shown], bound[shown], style, color="0.3", linewidth=1, label=name, gid="bound")
+    shown = (rate >= lowest) & ((rate <= min(ax.get_ylim()[1], 0.5)) | (x >= ax.dataLim.xmin))
+    ax.plot(x[shown], rate[shown], style, color="0.3", linewidth=1, label=name, gid="bound")
 
 
 def check_plot_path(path: StrPath) -> str:

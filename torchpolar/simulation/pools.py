@@ -7,13 +7,18 @@ from typing import Protocol
 
 import torch
 
-from torchpolar.simulation.bench import Bench, Job, Outcome
+from torchpolar.simulation.behaviour import observe
+from torchpolar.simulation.links import Point
+from torchpolar.simulation.runner import Job, Outcome, Runner
 
 _JOB_SECONDS = 0.05  # short, so that Ctrl-C and the limits act at once
 
 
 class Pool(Protocol):
     def submit(self, job: Job) -> Future[Outcome]: ...
+
+    def observe(self, point: Point) -> str:
+        """Run the check of behaviour at a point."""
 
     def capacity(self) -> int:
         """How many unfinished jobs keep the pool busy."""
@@ -25,13 +30,16 @@ class Pool(Protocol):
 class CallingThread:
     """Runs each job as it is submitted. Kernels may still split a batch over PyTorch's threads."""
 
-    def __init__(self, bench: Bench) -> None:
-        self.bench = bench
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
 
     def submit(self, job: Job) -> Future[Outcome]:
         future: Future[Outcome] = Future()
-        future.set_result(self.bench.run(job))
+        future.set_result(self.runner.run(job))
         return future
+
+    def observe(self, point: Point) -> str:
+        return observe(self.runner, point)
 
     def capacity(self) -> int:
         return 1
@@ -43,13 +51,13 @@ class CallingThread:
 class Threads(CallingThread):
     """Gives whole jobs to single threads, which scales better than splitting every small kernel call."""
 
-    def __init__(self, bench: Bench, count: int) -> None:
-        super().__init__(bench)
+    def __init__(self, runner: Runner, count: int) -> None:
+        super().__init__(runner)
         self.count = count
         self.executor = ThreadPoolExecutor(count, "torchpolar-simulate", _use_one_thread)
 
     def submit(self, job: Job) -> Future[Outcome]:
-        return self.executor.submit(self.bench.run, job)
+        return self.executor.submit(self.runner.run, job)
 
     def capacity(self) -> int:
         return 2 * self.count
@@ -61,14 +69,14 @@ def _use_one_thread() -> None:
 
 
 @contextmanager
-def local_pool(bench: Bench, *, threaded: bool) -> Iterator[Pool]:
+def local_pool(runner: Runner, *, threaded: bool) -> Iterator[Pool]:
     """A pool in this process, with as many threads as PyTorch is set to use if ``threaded``."""
     count = torch.get_num_threads()
-    with bench.prepared():
-        if not threaded or count == 1 or bench.device.type != "cpu":
-            yield CallingThread(bench)
+    with runner.prepared():
+        if not threaded or count == 1 or runner.device.type != "cpu":
+            yield CallingThread(runner)
             return
-        pool = Threads(bench, count)
+        pool = Threads(runner, count)
         try:
             yield pool
         finally:

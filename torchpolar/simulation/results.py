@@ -1,55 +1,20 @@
-"""What a simulation gives back: counts that add, and the rates and intervals that follow from them."""
+"""What a simulation gives back: counts, and the rates and intervals that follow from them."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import zip_longest
 from typing import Self
 
 from scipy.special import betaincinv
 
-AXES = {"vnr_db": "VNR (dB)", "ebn0_db": "Eb/N0 (dB)", "noise": "Noise (σ or p)"}
+from torchpolar.simulation.counts import Counted
+from torchpolar.simulation.links import AXES
 
 _TAIL = 0.025  # on each side of a 95% interval
 
 
-@dataclass(frozen=True)
-class Counts:
-    """What was seen in some frames."""
-
-    frames: int = 0
-    errors: int = 0
-    symbol_errors: int = 0
-    level_errors: tuple[int, ...] = ()
-    seconds: float = field(default=0.0, compare=False)
-
-    def __add__(self, other: "Counts") -> "Counts":
-        return self._combine(other, 1)
-
-    def __sub__(self, other: "Counts") -> "Counts":
-        return self._combine(other, -1)
-
-    def _combine(self, other: "Counts", sign: int) -> "Counts":
-        return Counts(
-            self.frames + sign * other.frames,
-            self.errors + sign * other.errors,
-            self.symbol_errors + sign * other.symbol_errors,
-            tuple(a + sign * b for a, b in zip_longest(self.level_errors, other.level_errors, fillvalue=0)),
-            max(0.0, self.seconds + sign * other.seconds),
-        )
-
-    def possible(self, symbols: int) -> bool:
-        """Whether frames of this many symbols can give these counts."""
-        return (
-            0 <= self.errors <= self.frames
-            and self.errors <= self.symbol_errors <= self.errors * symbols
-            and all(count >= 0 for count in self.level_errors)
-            and (not self.level_errors or sum(self.level_errors) == self.errors)
-        )
-
-
 @dataclass(frozen=True, kw_only=True)
-class Result:
+class Result(Counted):
     """One point of an error-rate curve.
 
     Attributes:
@@ -66,8 +31,8 @@ class Result:
             Empty for a binary code.
         status: Why the point ended: ``"max_errors"``, ``"max_frames"``, ``"floor"``, ``"time_limit"``,
             ``"interrupted"`` or ``"skipped"``. ``"stored"`` for a point read from a file.
-        seconds: The wall-clock time spent on these frames, over all runs.
-        task: A digest of the lattice, decoder and channel. Only counts of one task are ever added.
+        seconds: The wall-clock time spent on these frames, over all runs and without compilation.
+        task: A name made from the lattice, decoder and channel. Only counts of one task are ever added.
     """
 
     label: str
@@ -76,13 +41,8 @@ class Result:
     noise: float
     channel: str
     n: int
-    frames: int
-    errors: int
-    symbol_errors: int
-    level_errors: tuple[int, ...]
     status: str
-    seconds: float = field(compare=False)
-    task: str = field(repr=False)
+    task: str = field(repr=False, compare=False)  # a stored task keeps the name that it was first given
     _curve: str = field(repr=False)  # as task, for every noise level
     _symbols: int = field(repr=False)  # in one frame
 

@@ -1,75 +1,74 @@
-"""Appends counts to a results file, and adds them up again with no frame counted twice.
-
-The frames of one task and seed form a stream, and they are the same in every run. Rows say which
-stretch of the stream they cover, so chaining them from frame 0 gives the totals at each row's end,
-however often a stretch was written.
-"""
+"""Finds the stored counts of a task in a results file, and appends new ones."""
 
 import dataclasses
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
 
 from torchpolar._files import StrPath, check_file_size
+from torchpolar.simulation.behaviour import same_name
+from torchpolar.simulation.counts import Counts
 from torchpolar.simulation.csv_format import Row, Sheet, parse
+from torchpolar.simulation.definition import twelve_digits
 from torchpolar.simulation.engine import Limits
-from torchpolar.simulation.results import Counts, Result, Results, curves
+from torchpolar.simulation.merging import chain
+from torchpolar.simulation.results import Result
+from torchpolar.simulation.task import Task, stream_of
 
 if sys.platform != "win32":
     import fcntl
 
 
-def read_results(*paths: StrPath) -> Results:
-    """Read results files into one result for each task, by curve and then by falling noise.
+@dataclasses.dataclass
+class Stream:
+    """The frames of one task and seed in a file. ``task`` and ``curve`` are the names that the file uses."""
 
-    Counts from different seeds add. Frames that appear in several rows or files count once.
-    """
-    streams: dict[str, list[tuple[StrPath, Row]]] = {}
-    for path in paths:
-        check_file_size(path)
-        for row in parse(Path(path).read_bytes(), path).rows:
-            streams.setdefault(row.stream, []).append((path, row))
-    tasks: dict[str, tuple[Result, Counts]] = {}
-    for rows in streams.values():
-        totals = _chain(row for _, row in rows)
-        _warn_of_misfits(rows, totals)
-        result = rows[-1][1].result
-        _, before = tasks.get(result.task, (result, Counts()))
-        tasks[result.task] = result, before + totals[max(totals)]
-    # A curve that was given a new label and then extended is still one curve.
-    labels = {result._curve: result.label for result, _ in tasks.values()}
-    merged = [
-        dataclasses.replace(result, **vars(counts), label=labels[result._curve], status="stored")
-        for result, counts in tasks.values()
-        if counts.frames
-    ]
-    return Results(r for points in curves(merged).values() for r in sorted(points, key=lambda r: -r.noise))
+    store: "Store"
+    task: str
+    curve: str
+    seed: int
+    names: set[str]  # of this stream, under each name that its task has in the file
+    saved: int = 0
 
+    def resume(self, limits: Limits) -> Counts:
+        """The furthest stored totals that a fresh run with these limits would also reach."""
+        rows = self._rows()
+        on_error = {row.first_frame + row.result.frames for row in rows if row.result.status == "max_errors"}
+        # With exactly the last error, a fresh run stops on that error's frame and not at the row's end.
+        reached = (
+            counts
+            for frames, counts in chain(rows).items()
+            if frames <= limits.frames and counts.errors < limits.errors + (frames in on_error)
+        )
+        counts = max(reached, key=lambda counts: counts.frames)
+        self.saved = counts.frames
+        return counts
 
-def _chain(rows: Iterable[Row]) -> dict[int, Counts]:
-    """The counts of a stream's first f frames, for each f that its rows reach without a gap."""
-    totals = {0: Counts()}
-    for row in sorted(rows, key=lambda row: row.first_frame):
-        if row.first_frame in totals:
-            totals.setdefault(row.first_frame + row.result.frames, totals[row.first_frame] + row.counts)
-    return totals
+    def record(self, total: Result) -> None:
+        """Append the part of ``total`` that the file lacks, so that its columns still add up."""
+        if total.frames <= self.saved:
+            return
+        with self.store.open() as file:
+            totals = chain(self._rows())
+            first = max(totals)
+            new = Counts.of(total) - totals[first]
+            if new.frames > 0 and new.possible(total._symbols):
+                result = dataclasses.replace(total, **vars(new))
+                self.store.append(file, Row(result, first, stream_of(self.task, self.seed), self.seed))
+            elif new.frames > 0:
+                warnings.warn(
+                    f"{self.store.path} holds other counts for the same frames, so these are not saved: "
+                    "the decoder does not always give the same answer, or the file was edited",
+                    stacklevel=1,
+                )
+        self.saved = total.frames
 
-
-def _warn_of_misfits(rows: list[tuple[StrPath, Row]], totals: dict[int, Counts]) -> None:
-    for path, row in rows:
-        stop = row.first_frame + row.result.frames
-        if stop > max(totals):
-            problem = f"frames from {max(totals)} on are left out, as the row that starts there is missing"
-        elif row.first_frame in totals and totals[row.first_frame] + row.counts != totals[stop]:
-            problem = "another row counts the same frames differently, and that one is used"
-        else:
-            continue
-        warnings.warn(f"{path}, line {row.line}: {problem}", stacklevel=3)
-        return
+    def _rows(self) -> list[Row]:
+        return [row for row in self.store.sheet.rows if row.stream in self.names]
 
 
 class Store:
@@ -80,43 +79,34 @@ class Store:
         self.sheet = Sheet()
         self.stamp: tuple[int, int, int] | None = None
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self._open():  # an unreadable or unwritable file stops the run before any work
+        with self.open():  # an unreadable or unwritable file stops the run before any work
             pass
 
-    def resume(self, stream: str, limits: Limits) -> Counts:
-        """The furthest stored totals that a fresh run with these limits would also reach."""
-        with self._open():
-            rows = [row for row in self.sheet.rows if row.stream == stream]
-        on_error = {row.first_frame + row.result.frames for row in rows if row.result.status == "max_errors"}
-        reached = (
-            counts
-            for frames, counts in _chain(rows).items()
-            if frames <= limits.frames and counts.errors < limits.errors + (frames in on_error)
+    def stream(self, task: Task, seed: int) -> Stream:
+        """The stream of a task. If the file knows the task by another name, new rows get that name."""
+        with self.open():
+            stored = {(row.result.task, row.result.noise): row.result for row in self.sheet.rows}.values()
+        names = [result.task for result in stored if task.owns(result)] or [task.name]
+        curve = next((result._curve for result in stored if same_name(result._curve, task.curve)), task.curve)
+        return Stream(self, names[0], curve, seed, {stream_of(name, seed) for name in names})
+
+    def has_other_task(self, point: Result) -> bool:
+        """Whether the file has a point's label on another experiment, and nothing of the point's own task."""
+        stored, noise = [row.result for row in self.sheet.rows], twelve_digits(point.noise)
+        return all(result.task != point.task for result in stored) and any(
+            not same_name(result._curve, point._curve) or twelve_digits(result.noise) == noise
+            for result in stored
+            if result.label == point.label
         )
-        return max(reached, key=lambda counts: counts.frames)
 
-    def record(self, stream: str, seed: int, total: Result) -> None:
-        """Append the part of a stream's ``total`` that the file lacks, so that its columns still add up."""
-        with self._open() as file:
-            totals = _chain(row for row in self.sheet.rows if row.stream == stream)
-            first = max(totals)
-            new = Row(total, 0, stream).counts - totals[first]
-            if new.frames <= 0:
-                return
-            if not new.possible(total._symbols):
-                warnings.warn(
-                    f"{self.path} holds other counts for the same frames, so these are not saved: "
-                    "the decoder does not always give the same answer, or the file was edited",
-                    stacklevel=1,
-                )
-                return
-            row = Row(dataclasses.replace(total, **vars(new)), first, stream)
-            self._append(file, self.sheet.encode(row, seed))
-            if self.sheet.header:  # otherwise the next use reads the new file
-                self.sheet.rows.append(row)
-                self.sheet.length, self.sheet.open_line, self.stamp = file.tell(), False, _stamp(file)
+    def append(self, file: FileIO, row: Row) -> None:
+        """Add a row to the file that ``open`` gave."""
+        self._write(file, self.sheet.encode(row))
+        if self.sheet.header:  # otherwise the next use reads the new file
+            self.sheet.rows.append(row)
+            self.sheet.length, self.sheet.open_line, self.stamp = file.tell(), False, _stamp(file)
 
-    def _append(self, file: FileIO, data: bytes) -> None:
+    def _write(self, file: FileIO, data: bytes) -> None:
         try:
             if file.seek(0, os.SEEK_END) > self.sheet.length:
                 file.truncate(self.sheet.length)  # a torn line
@@ -130,7 +120,7 @@ class Store:
             raise OSError(error.errno, message, str(self.path)) from error
 
     @contextmanager
-    def _open(self) -> Iterator[FileIO]:
+    def open(self) -> Iterator[FileIO]:
         """Lock the file, and read it again if anyone else has changed it."""
         with FileIO(self.path, "a+") as file:
             if sys.platform != "win32":

@@ -7,12 +7,15 @@ from typing import Any, Unpack
 
 from torchpolar import _checks
 from torchpolar._files import StrPath
-from torchpolar.simulation.bench import Decoder
+from torchpolar.codes import PolarCode
+from torchpolar.lattice import ConstructionD
 from torchpolar.simulation.engine import Limits
-from torchpolar.simulation.frames import Source
+from torchpolar.simulation.experiment import Experiment, Options, check_option_names
 from torchpolar.simulation.results import Results
+from torchpolar.simulation.runner import Decoder
 from torchpolar.simulation.session import open_session
-from torchpolar.simulation.task import Curve, Options
+
+Source = ConstructionD | PolarCode
 
 MAX_FRAMES = 10**15
 MAX_POINTS = 10_000
@@ -53,6 +56,8 @@ def simulate(
         time_limit: Seconds for the whole call. Points that it does not reach are skipped.
         channel: Makes the channel from σ or p. The default is ``AWGN``, or ``BPSKAWGN`` for a code.
         label: The curve's name.
+        task_name: Vouches that runs with this name are one experiment, whatever the names and weights of
+            your own functions and modules. They must still behave alike on a few fixed frames.
         device: Where everything runs. The default is the decoder's device.
         dtype: ``torch.float32``, the default unless the decoder's weights are ``torch.float64``.
         batch_size: The frames in each call of the decoder. The default suits the cache or free GPU memory.
@@ -68,6 +73,7 @@ def simulate(
     >>> point.errors, point.status
     (50, 'max_errors')
     """
+    check_option_names(options)
     deadline = (
         math.inf if time_limit is None else time.monotonic() + _checks.positive("time_limit", time_limit)
     )
@@ -80,9 +86,9 @@ def simulate(
     if limits.errors < floor * limits.frames:
         limits, at_limit = Limits(math.ceil(limits.errors / floor), limits.errors), "floor"
     axis, values = _points(vnr_db=vnr_db, ebn0_db=ebn0_db, noise=noise)
-    curve = Curve(lattice, decoder, seed, options)
-    points = [curve.point(axis, value) for value in values]
-    with open_session(curve, out, options) as session:
+    experiment = Experiment(lattice, decoder, seed, options)
+    points = [experiment.point(axis, value) for value in values]
+    with open_session(experiment, out, options) as session:
         floor_noise = -math.inf  # the most noise at which the rate was below the floor
         for point, blank in points:
             skip = point.noise < floor_noise

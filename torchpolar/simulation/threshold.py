@@ -9,12 +9,12 @@ import numpy as np
 from torchpolar import _checks
 from torchpolar._files import StrPath
 from torchpolar.lattice import ConstructionD
-from torchpolar.simulation.bench import Decoder
 from torchpolar.simulation.engine import Limits
+from torchpolar.simulation.experiment import Experiment, Options
 from torchpolar.simulation.results import Result, Results
+from torchpolar.simulation.runner import Decoder
 from torchpolar.simulation.session import open_session
 from torchpolar.simulation.sweep import MAX_FRAMES
-from torchpolar.simulation.task import Curve, Options
 
 MIN_ERRORS = 10
 
@@ -70,9 +70,9 @@ def find_threshold(
     True
     """
     limits, target = search_limits(lattice, error_rate, max_errors), float(error_rate)
-    curve = Curve(lattice, decoder, seed, options)
+    experiment = Experiment(lattice, decoder, seed, options)
     points: dict[float, Result] = {}
-    with open_session(curve, out, options) as session:
+    with open_session(experiment, out, options) as session:
         vnr_db: float | None = 0.0
         while vnr_db is not None:
             if abs(vnr_db) > _MAX_DECIBELS:
@@ -80,7 +80,8 @@ def find_threshold(
                 raise ValueError(
                     f"the rate does not cross {target:g}: it is {last.error_rate:.3g} at {last.vnr_db} dB"
                 )
-            points[vnr_db] = session.measure(*curve.point("vnr_db", vnr_db), limits, math.inf, "max_frames")
+            point, blank = experiment.point("vnr_db", vnr_db)
+            points[vnr_db] = session.measure(point, blank, limits, math.inf, "max_frames")
             points = dict(sorted(points.items()))
             vnr_db = _next_point(points, target, margin=3 / math.sqrt(limits.errors))
     low, high = _bracket(points, target)

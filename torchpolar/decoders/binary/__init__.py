@@ -1,0 +1,1 @@
+"""Decoders of binary codes: from LLRs to the message."""

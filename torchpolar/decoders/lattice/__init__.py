@@ -1,0 +1,1 @@
+"""Decoders of lattices: from a received vector to a lattice point."""

@@ -1,0 +1,79 @@
+"""Multistage decoding: the one loop over the levels of a lattice (Section V of Yan, Ling and Wu).
+
+A lattice point is x = Σ_l 2^l c_l + 2^a z, where c_l is a sum of level l's rows over the integers (see
+``ConstructionD``). Given the levels below l, the receiver forms::
+
+    r_l = (y − Σ_{m<l} 2^m c_m) / 2^l  mod 2  =  c_l + w / 2^l  mod 2
+
+That is the mod-2 BAWGN channel of the paper's Section III, with noise σ / 2^l, and its input is a codeword
+of the binary code C_l. After the last coded level, what remains is 2^a z + w, and rounding finds z.
+
+Hard, list and soft decoding and the training losses differ only in the ``step`` that they pass to
+``decode_levels``. The fused kernels are tested against it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpolar.channels.mod2 import fold
+from torchpolar.decoders.tensor.scl import follow
+from torchpolar.kernels.plan import LatticePlan
+from torchpolar.lattice.basis import level_bits, lift
+
+
+class Decision(NamedTuple):
+    """What a step has decided at one level."""
+
+    bits: Tensor
+    """Integers ``[..., k[level]]``: the paper's α."""
+    origins: Tensor | None = None
+    """In a list, the candidate of the level before that each new candidate extends."""
+
+
+Demap = Callable[[Tensor, Tensor], Tensor]
+Step = Callable[[int, Tensor], Decision]
+
+
+def decode_levels(plan: LatticePlan, y: Tensor, sigma: Tensor, demap: Demap, step: Step) -> Tensor:
+    """Σ_l 2^l c_l over the coded levels, as int32. ``step(level, llr)`` decodes one binary code."""
+    point = torch.zeros_like(y, dtype=torch.int32)
+    for level in range(plan.levels):
+        r = residual(y, point, level)  # subtract the levels below, and reduce modulo 2
+        llr = demap(r, sigma / 2**level)  # log f(r) / f(r − 1), with f the density of equation (4)
+        bits, origins = step(level, llr)  # decode C_l
+        point = follow(point, origins) + (lift(plan, level, bits) << level)  # re-encode over the integers
+    return point
+
+
+def residual(y: Tensor, point: Tensor, level: int) -> Tensor:
+    """(y − point) / 2^level modulo 2. Both are reduced first, so nothing is lost far from the origin."""
+    return fold(fold(y / 2**level) - (point % 2 ** (level + 1)).to(y.dtype) / 2**level)
+
+
+def round_uncoded(plan: LatticePlan, y: Tensor, point: Tensor) -> Tensor:
+    """Decode the uncoded level: the point of ``point + 2^a Z^n`` that is nearest y."""
+    period = plan.period
+    base, known = torch.round(y / period) * period, (point % period).to(y.dtype)
+    return base + (torch.round((y - base - known) / period) * period + known)
+
+
+def genie_aided_loss(
+    plan: LatticePlan,
+    y: Tensor,
+    sigma: Tensor,
+    x: Tensor,
+    demap: Demap,
+    loss: Callable[[int, Tensor, Tensor], Tensor],
+) -> Tensor:
+    """The sum of ``loss(level, llr, codeword)`` when each level is given the sent x's levels below it."""
+    sent, losses = level_bits(plan, x), []
+
+    def step(level: int, llr: Tensor) -> Decision:
+        losses.append(loss(level, llr, sent[level].word))
+        return Decision(sent[level].bits)
+
+    decode_levels(plan, y, sigma, demap, step)
+    return sum(losses[1:], losses[0])

@@ -1,0 +1,1 @@
+"""The tensor back end. It defines SC and list decoding, and the kernels must agree with it."""

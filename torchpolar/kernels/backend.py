@@ -1,0 +1,67 @@
+"""What a back end provides. ``decoders/backends.py`` has the table of them."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchpolar.kernels.plan import CodePlan, LatticePlan
+
+
+class Decoded(NamedTuple):
+    """One word for each frame."""
+
+    values: Tensor
+    """The bits at the plan's ``read_positions`` or a lattice point, as floats. NaN if the input has NaN."""
+    passed: Tensor
+    """``[frames]``: whether every check bit agreed with the sign of its LLR."""
+
+
+class DecodedList(NamedTuple):
+    """The best paths of each frame, best first. Each field is ``[frames, paths, ...]``."""
+
+    bits: Tensor
+    metrics: Tensor
+    passed: Tensor
+    origins: Tensor
+    """The starting path from which each one descends."""
+
+
+class DecodeSC(Protocol):
+    def __call__(self, plan: CodePlan, llr: Tensor, exact: bool) -> Decoded:
+        """SC on ``[frames, n]``. ``exact`` chooses box-plus in place of min-sum."""
+
+
+class DecodeList(Protocol):
+    def __call__(
+        self, plan: CodePlan, llr: Tensor, exact: bool, metrics: Tensor, size: int, count: int
+    ) -> DecodedList:
+        """The best ``count`` of a list of ``size``, which starts from the paths ``[frames, starts, n]``."""
+
+
+class DecodeLattice(Protocol):
+    def __call__(
+        self, plan: LatticePlan, y: Tensor, series: Tensor, exact: bool, size: int, carried: int
+    ) -> Decoded:
+        """All levels of multistage decoding, with the Gaussian LLRs of ``llr_series`` at one σ."""
+
+
+def _runs_anywhere(device: torch.device) -> None:
+    return None
+
+
+class Backend(NamedTuple):
+    """An implementation of the decoders. Whatever it leaves out is done by tensor operations."""
+
+    sc: DecodeSC
+    scl: DecodeList | None = None
+    multistage: DecodeLattice | None = None
+    max_carried: int = 0
+    """The most candidates that ``multistage`` can carry between levels."""
+    automatic_on: str | None = None
+    """The type of device on which ``backend="auto"`` chooses it."""
+    self_check: bool = False
+    """Whether ``"auto"`` first compares it with the tensor back end, once in each process."""
+    check_device: Callable[[torch.device], None] = _runs_anywhere
+    """Raises a ``ValueError`` that says why it cannot run on a device."""

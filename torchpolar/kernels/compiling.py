@@ -1,0 +1,46 @@
+"""Keeps track of compilation, so that a simulation can show it and leave it out of its timings."""
+
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class CompilerClock:
+    """A stopwatch that runs while any thread compiles a kernel, or waits for one."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._depth, self._since, self._total = 0, 0.0, 0.0
+
+    @property
+    def active(self) -> bool:
+        return self._depth > 0
+
+    def seconds(self) -> float:
+        """The time for which it has run in this process."""
+        with self._lock:
+            return self._total + (time.perf_counter() - self._since if self._depth else 0)
+
+    def begin(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._since = time.perf_counter()
+            self._depth += 1
+
+    def end(self) -> None:
+        with self._lock:
+            if self._depth == 1:
+                self._total += time.perf_counter() - self._since
+            self._depth = max(self._depth - 1, 0)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        self.begin()
+        try:
+            yield
+        finally:
+            self.end()
+
+
+COMPILER = CompilerClock()

@@ -1,0 +1,1 @@
+"""Numba kernels for the CPU, behind torch operators."""

@@ -1,0 +1,139 @@
+"""How kernels are compiled, cached on disk and spread over threads."""
+
+import contextlib
+import functools
+import hashlib
+import math
+import os
+import re
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.core import event
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numpy.typing import DTypeLike
+
+from torchpolar.kernels.compiling import COMPILER
+
+_ALIGNMENT = 64
+_MIN_WORK = 1 << 16  # values per thread below which a hand-over costs more than it saves
+_PIECE_WORK = 1 << 19  # values in a piece, enough to hide the Python around each call
+
+
+class _CompilerListener(event.Listener):
+    """Reports the time for which Numba compiles a function or loads it from the cache."""
+
+    def on_start(self, _: Any) -> None:
+        COMPILER.begin()
+
+    def on_end(self, _: Any) -> None:
+        COMPILER.end()
+
+
+event.register("numba:compiler_lock", _CompilerListener())
+
+
+@functools.cache
+def _sources_digest(module: str) -> str:
+    """A digest of a module of ``kernels``, such as ``cpu.sc``, and of those that it imports."""
+    source = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py").read_text("utf-8")
+    imported = re.findall(r"^from torchpolar\.kernels\.([\w.]+) import", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_sources_digest, imported)]).encode()).hexdigest()
+
+
+class _Cache(FunctionCache):
+    """Numba's disk cache, with a file of its own for each signature, processor and state of the sources.
+
+    Numba watches only a function's own file, but our kernels inline code from their neighbours. It also
+    numbers a function's files in turn, so workers that compile at once could load each other's.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Taken on import: by the first call, the files may be newer than the code in memory.
+        self._sources = _sources_digest(function.__module__.removeprefix("torchpolar.kernels."))
+
+    def _open(self, sig: Any, codegen: Any) -> None:
+        variant = hashlib.sha256(f"{sig} {codegen.magic_tuple()} {self._sources}".encode()).hexdigest()[:16]
+        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}.{variant}", 0)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        self._open(sig, target_context.codegen())
+        return super().load_overload(sig, target_context)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        self._open(sig, data.codegen)
+        with contextlib.suppress(OSError):  # a full disk only costs a recompilation
+            super().save_overload(sig, data)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point: it releases the GIL and is cached wherever Numba can write."""
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    with contextlib.suppress(
+        RuntimeError, OSError
+    ):  # nowhere to write, or no sources: compile in each process
+        dispatcher._cache = _Cache(function)
+    return dispatcher
+
+
+def routine(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a part of a kernel. It cannot allocate, so passing it arrays costs no reference counts."""
+    dispatcher = numba.njit(
+        function, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options
+    )
+    # Numba would compile a copy for each constant argument, which LLVM folds anyway.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
+    return dispatcher
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A routine that is always inlined, so that its vectors stay in registers."""
+    return routine(function, forceinline=True)
+
+
+def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array that starts on a cache line.
+
+    Outputs come from here too. NumPy asks Linux for huge pages and torch does not, and for a large
+    batch the faults on small pages cost as much as decoding it.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@functools.cache
+def _pool(pid: int) -> ThreadPoolExecutor:
+    """One pool per process: a forked child inherits the parent's pool, but not its threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchpolar")
+
+
+def spread(job: Callable[[int, int], None], count: int, *, work: int, step: int = 1) -> None:
+    """Run ``job(start, stop)`` over ``range(count)`` on torch's number of threads.
+
+    ``work`` is roughly the number of values behind one item. Every ``start`` is a multiple of ``step``.
+    """
+    if count == 0:
+        return
+    threads = max(1, min(torch.get_num_threads(), count * work // _MIN_WORK))
+    # Threads take pieces as they come free, since frames differ in cost and cores in speed.
+    pieces = threads * min(max(1, count * work // (threads * _PIECE_WORK)), 1 if threads == 1 else 16)
+    share = -(-count // (pieces * step)) * step
+    starts = iter(range(0, count, share))
+
+    def drain() -> None:
+        for start in starts:
+            job(start, min(start + share, count))
+
+    others = [_pool(os.getpid()).submit(drain) for _ in range(threads - 1)]
+    drain()
+    for other in others:
+        other.result()

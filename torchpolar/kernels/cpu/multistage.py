@@ -1,0 +1,231 @@
+"""Multistage decoding in one pass: a tile stays in cache from the first LLR to the last rounding.
+
+``point`` is a uint16 tile with the levels decided so far. It wraps modulo 2^16, which is harmless,
+since only the point modulo 2^levels matters. Under SC the lanes are sixteen frames. With a list they
+are up to sixteen candidates of one frame, which the next level takes as its starting paths.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpolar.kernels.cpu.jit import empty, inline, kernel, routine, spread
+from torchpolar.kernels.cpu.paths import Paths, new_paths, next_ranked, take
+from torchpolar.kernels.cpu.sc import walk_tile, write_passed
+from torchpolar.kernels.cpu.scl import walk_list
+from torchpolar.kernels.cpu.simd import (
+    LANES,
+    Vec,
+    convert,
+    fma,
+    lane_numbers,
+    magnitude,
+    pack,
+    permute,
+    rint,
+    rows,
+    splat,
+    unpack,
+    where,
+)
+from torchpolar.kernels.cpu.tiles import (
+    add_parities,
+    fill_nan,
+    new_masks,
+    read_tile,
+    transform_masks,
+    transform_tile,
+    write_tile,
+)
+from torchpolar.kernels.cpu.vector_math import fold, metric_correction, mod2_llrs
+from torchpolar.kernels.ops import cpu_op, view
+
+
+class _Plan(NamedTuple):
+    kinds: np.ndarray  # [levels, 2n]
+    taps: np.ndarray  # [levels, dynamic leaves, n / 32]
+    first_level: np.ndarray  # [n]: the first level that frees each position
+    dynamic: np.ndarray  # the positions that the pre-transform fills at some level
+    weights: np.ndarray  # [levels, len(dynamic), n]: what it fills them with
+    series: np.ndarray  # [levels, terms]: the LLR at each level's σ
+    exact: bool
+    carried: int  # the candidates that a level hands to the next
+
+
+class _Tiles(NamedTuple):
+    received: np.ndarray
+    point: np.ndarray
+    lift: np.ndarray
+    x: np.ndarray
+
+
+@routine
+def _demap(plan: _Plan, level: int, tiles: _Tiles, out: np.ndarray) -> None:
+    received, point, llr = rows(tiles.received, 0), rows(tiles.point, 0), rows(out, 0)
+    scale = 1 / (1 << level)
+    for i in range(len(out)):
+        known = convert(point[i] & ((2 << level) - 1), llr)
+        llr[i] = fma(magnitude(fold(fma(known, -scale, fold(received[i] * scale)))), -2, 1)
+    mod2_llrs(llr, len(out), plan.series[level])
+
+
+@routine
+def _add_level(plan: _Plan, level: int, tiles: _Tiles) -> None:
+    """Re-encode the codewords in ``tiles.x`` over the integers, and add them to the point."""
+    point, lift, x = rows(tiles.point, 0), rows(tiles.lift, 0), tiles.x
+    one = splat(1 << level, point)
+    if level == len(plan.kinds) - 1:  # its carries are multiples of 2^levels
+        for i in range(len(tiles.point)):
+            point[i] += where(unpack(x[i]), one, 0)
+        return
+    transform_masks(x)
+    for i in range(len(tiles.point)):
+        lift[i] = where(unpack(x[i] * (plan.first_level[i] <= level)), one, 0)
+    add_parities(tiles.lift, plan.dynamic, plan.weights[level])
+    transform_tile(tiles.lift)
+    for i in range(len(tiles.point)):
+        point[i] += lift[i]
+
+
+@routine
+def _round(levels: int, tiles: _Tiles) -> Vec:
+    """Decode the uncoded level into ``tiles.received``. Returns the squared distances."""
+    received, point = rows(tiles.received, 0), rows(tiles.point, 0)
+    period = 1 << levels
+    distance = splat(0, received)
+    for i in range(len(tiles.point)):
+        y, known = received[i], convert(point[i] & (period - 1), received)
+        base = rint(y * (1 / period)) * period
+        near = fma(rint((y - base - known) * (1 / period)), period, known)
+        received[i] = base + near
+        distance = fma(y - base - near, y - base - near, distance)
+    return distance
+
+
+@inline
+def _clear(tile: np.ndarray) -> None:
+    for i in range(len(tile)):
+        rows(tile, 0)[i] = 0
+
+
+@kernel
+def _decode_sc(
+    frames: np.ndarray, plan: _Plan, tiles: _Tiles, llr: np.ndarray, out: np.ndarray, passed: np.ndarray
+) -> None:
+    root = llr[frames.shape[1] :]
+    for first in range(0, len(frames), LANES):
+        read_tile(frames, first, tiles.received, np.inf)
+        _clear(tiles.point)
+        failed = np.uint16(0)
+        for level in range(len(plan.kinds)):
+            _demap(plan, level, tiles, root)
+            failed |= walk_tile(plan.kinds[level], plan.taps[level], plan.exact, llr, tiles.x)
+            _add_level(plan, level, tiles)
+        distance = _round(len(plan.kinds), tiles)
+        write_tile(tiles.received, out, first)
+        fill_nan(out[first:], pack(distance != distance))
+        write_passed(failed, passed[first:])
+
+
+@routine
+def _decode_level(
+    plan: _Plan, level: int, tiles: _Tiles, paths: Paths, slots: np.ndarray, metrics: Vec
+) -> Vec:
+    """Extend the candidates by a level. Returns their metrics, and sets ``slots[1]`` on a failed check."""
+    groups, root, point = len(paths.metrics) // LANES, rows(paths.root, 0), rows(tiles.point, 0)
+    _demap(plan, level, tiles, paths.root)
+    if level and not plan.exact:  # the part of −log P(codeword) that the min-sum metric leaves out
+        rest = splat(0, root)
+        for i in range(len(paths.root)):
+            rest += metric_correction(root[i])
+        metrics += rest
+    rows(paths.metrics, 0)[0] = metrics
+    walk_list(paths, plan.kinds[level], plan.taps[level], plan.exact)
+
+    failed = next_ranked(paths, plan.carried, slots[0], tiles.x)
+    chosen, failures = rows(slots, 0)[0], rows(slots, LANES)
+    origin = take(rows(paths.table, 0), paths.stages, groups, chosen)
+    failures[0] = where(unpack(failed), 1, permute(failures[0], origin))
+    if level:
+        for i in range(len(tiles.point)):
+            point[i] = permute(point[i], origin)
+    _add_level(plan, level, tiles)
+    metrics = take(rows(paths.metrics, 0), 0, groups, chosen) - paths.metrics[slots[0, 0]]
+    return where(lane_numbers() < plan.carried, metrics, np.inf)
+
+
+@kernel
+def _decode_list(
+    frames: np.ndarray,
+    plan: _Plan,
+    tiles: _Tiles,
+    paths: Paths,
+    slots: np.ndarray,
+    out: np.ndarray,
+    passed: np.ndarray,
+) -> None:
+    for f in range(len(frames)):
+        for i in range(frames.shape[1]):
+            rows(tiles.received, 0)[i] = frames[f, i]
+        _clear(tiles.point)
+        _clear(slots)
+        metrics = where(lane_numbers() == 0, splat(0, frames), np.inf)
+        for level in range(len(plan.kinds)):
+            metrics = _decode_level(plan, level, tiles, paths, slots, metrics)
+        distance = _round(len(plan.kinds), tiles)
+        rows(paths.metrics, 0)[0] = where(metrics < np.inf, distance, np.inf)
+        best = 0
+        for lane in range(LANES):
+            if paths.metrics[lane] < paths.metrics[best]:
+                best = lane
+        for i in range(frames.shape[1]):
+            out[f, i] = tiles.received[i, best]
+        fill_nan(out[f : f + 1], pack(distance != distance))
+        passed[f] = slots[1, best] == 0
+
+
+def _shapes(y: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    return y.new_empty(y.shape), y.new_empty(y.shape[0], dtype=torch.bool)
+
+
+@cpu_op(_shapes)
+def multistage_decode(
+    y: Tensor,
+    series: Tensor,
+    kinds: Tensor,
+    taps: Tensor,
+    first_level: Tensor,
+    dynamic: Tensor,
+    weights: Tensor,
+    exact: bool,
+    list_size: int,
+    carried: int,
+) -> tuple[Tensor, Tensor]:
+    """Decode ``[frames, n]`` at one σ. Gives the lattice points, and whether every check agreed."""
+    frames = view(y)
+    count, n = frames.shape
+    tables = view(kinds), view(taps), view(first_level), view(dynamic), view(weights)
+    plan = _Plan(*tables, view(series), exact, carried)
+    out, passed = empty(frames.shape, frames.dtype), np.empty(count, bool)
+
+    def job(start: int, stop: int) -> None:
+        shape = n, LANES
+        tiles = _Tiles(
+            empty(shape, frames.dtype), empty(shape, np.uint16), empty(shape, np.uint16), new_masks(n)
+        )
+        results = out[start:stop], passed[start:stop]
+        if list_size == 1:
+            _decode_sc(frames[start:stop], plan, tiles, empty((2 * n, LANES), frames.dtype), *results)
+        else:
+            paths, slots = new_paths(n, list_size, carried, frames.dtype), np.empty((2, LANES), np.int32)
+            _decode_list(frames[start:stop], plan, tiles, paths, slots, *results)
+
+    if list_size == 1:
+        spread(job, count, work=n, step=LANES)
+    else:
+        spread(job, count, work=n * max(list_size, LANES))
+    if np.isnan(plan.series[0, 0]):
+        out.fill(np.nan)
+    return torch.from_numpy(out), torch.from_numpy(passed)

@@ -1,0 +1,153 @@
+"""Gaussian noise with true tails, and uniform lattice points.
+
+The caller draws a 128-bit key from its torch generator. Each block of output expands that key and its
+own index into sixteen xoshiro128++ streams (Blackman and Vigna, "Scrambled linear pseudorandom number
+generators"), one per lane. So the result does not depend on how blocks are shared among threads.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpolar.kernels.cpu.jit import empty, inline, kernel, spread
+from torchpolar.kernels.cpu.simd import (
+    LANES,
+    Vec,
+    convert,
+    fma,
+    lane_numbers,
+    magnitude,
+    rows,
+    sqrt,
+    where,
+)
+from torchpolar.kernels.cpu.tiles import add_parities, transform_tile, write_tile
+from torchpolar.kernels.cpu.vector_math import log, quarter_sine
+from torchpolar.kernels.ops import cpu_op, view
+
+_State = tuple[Vec, Vec, Vec, Vec]
+_BLOCK = 4096  # noise values that share their streams
+
+
+def draw_key(generator: torch.Generator | None) -> Tensor:
+    """The key of one call."""
+    if generator is None:  # torch.compile cannot trace the keyword
+        return torch.randint(-(2**63), 2**63 - 1, (2,), device="cpu")
+    return torch.randint(-(2**63), 2**63 - 1, (2,), generator=generator, device="cpu")
+
+
+@inline
+def _splitmix(key: int, counter: Vec) -> tuple[Vec, Vec]:
+    z = counter * np.uint64(0x9E3779B97F4A7C15) + key
+    z = (z ^ (z >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> 27)) * np.uint64(0x94D049BB133111EB)
+    z ^= z >> 31
+    return convert(z, np.uint32), convert(z >> 32, np.uint32)
+
+
+@inline
+def _streams(key: np.ndarray, block: int) -> _State:
+    counter = convert(lane_numbers(), np.uint64) + block * LANES
+    return _splitmix(key[0], counter) + _splitmix(key[1], counter)
+
+
+@inline
+def _rotate(x: Vec, bits: int) -> Vec:
+    return (x << bits) | (x >> (32 - bits))
+
+
+@inline
+def _next(state: _State) -> tuple[Vec, _State]:
+    a, b, c, d = state
+    c, d = c ^ a, d ^ b
+    return _rotate(a + state[3], 7) + a, (a ^ d, b ^ c, c ^ (b << 9), _rotate(d, 11))
+
+
+@inline
+def normal_pair(high: Vec, low: Vec, angle: Vec, like: np.ndarray) -> tuple[Vec, Vec]:
+    """Box–Muller on three random words.
+
+    The radius takes 64 bits, so it reaches 9.49σ. A float keeps its relative precision near zero, and
+    that is where the tail comes from, so float32 loses none of this reach.
+    """
+    uniform = fma(convert(low, like) + 0.5, 2.0**-64, convert(high, like) * 2.0**-32)
+    radius = sqrt(magnitude(log(uniform) * 2))
+    turn = convert(convert(angle, np.int32), like) * 2.0**-31
+    cosine = quarter_sine(1 - magnitude(turn))
+    return radius * quarter_sine(turn), radius * where((angle & 1) == 0, cosine, 0 - cosine)
+
+
+@kernel
+def _add_noise(x: np.ndarray, sigma: float, key: np.ndarray, first: int, last: int, out: np.ndarray) -> None:
+    for block in range(first, last):
+        state = _streams(key, block)
+        for start in range(block * _BLOCK, min((block + 1) * _BLOCK, len(x)), 2 * LANES):
+            high, state = _next(state)
+            low, state = _next(state)
+            angle, state = _next(state)
+            a, b = normal_pair(high, low, angle, x)
+            rows(out, start)[0] = fma(a, sigma, rows(x, start)[0])
+            rows(out, start)[1] = fma(b, sigma, rows(x, start)[1])
+
+
+@cpu_op(lambda x, sigma, key: x.new_empty(x.shape))
+def add_noise(x: Tensor, sigma: float, key: Tensor) -> Tensor:
+    """``x + sigma * noise`` for float32 or float64."""
+    values = view(x).reshape(-1)
+    if spare := -values.size % (2 * LANES):
+        values = np.concatenate([values, np.zeros(spare, values.dtype)])
+    out = empty(values.shape, values.dtype)
+    spread(
+        lambda *blocks: _add_noise(values, sigma, view(key), *blocks, out),
+        -(-out.size // _BLOCK),
+        work=_BLOCK,
+    )
+    return torch.from_numpy(out[: x.numel()].reshape(x.shape))
+
+
+@kernel
+def _sample(
+    first_level: np.ndarray,
+    dynamic: np.ndarray,
+    weights: np.ndarray,
+    levels: int,
+    key: np.ndarray,
+    start: int,
+    stop: int,
+    point: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    u = rows(point, 0)
+    for first in range(start, stop, LANES):
+        state = _streams(key, first // LANES)
+        for i in range(len(point)):
+            word, state = _next(state)
+            u[i] = convert(word >> 16, u) << first_level[i]
+        add_parities(point, dynamic, weights)
+        transform_tile(point)
+        for i in range(len(point)):
+            rows(values, 0)[i] = convert(u[i] & ((1 << levels) - 1), values)
+        write_tile(values, out, first)
+
+
+def _sample_shape(
+    first_level: Tensor, dynamic: Tensor, weights: Tensor, levels: int, key: Tensor, count: int
+) -> Tensor:
+    return key.new_empty(count, first_level.shape[0], dtype=torch.float32)
+
+
+@cpu_op(_sample_shape)
+def sample_points(
+    first_level: Tensor, dynamic: Tensor, weights: Tensor, levels: int, key: Tensor, count: int
+) -> Tensor:
+    """Float32 ``[count, n]``: random combinations of the basis, modulo ``2**levels``."""
+    n = len(first_level)
+    plan = view(first_level), view(dynamic), view(weights), levels, view(key)
+    out = empty((count, n), np.float32)
+
+    def job(start: int, stop: int) -> None:
+        _sample(*plan, start, stop, empty((n, LANES), np.uint16), empty((n, LANES), np.float32), out)
+
+    spread(job, count, work=n, step=LANES)
+    return torch.from_numpy(out)

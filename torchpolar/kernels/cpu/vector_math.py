@@ -1,0 +1,203 @@
+"""Elementary functions on vectors, and the LLR formulas built from them.
+
+Each function is a Taylor series after an exact range reduction, cut where the next term falls below
+the rounding error of the vector's type. So none is an approximation at the working precision.
+"""
+
+import math
+
+import numpy as np
+
+from torchpolar.kernels.cpu.jit import inline, routine
+from torchpolar.kernels.cpu.simd import (
+    Rows,
+    Vec,
+    convert,
+    fits_a_register,
+    fma,
+    is_double,
+    magnitude,
+    reinterpret,
+    rint,
+    splat,
+    where,
+)
+
+_EXP = np.array([1 / math.factorial(k + 2) for k in range(12)])  # (e^r − 1 − r) / r²
+_ATANH = np.array([2 / (2 * k + 1) for k in range(10)])  # 2 atanh(z) / z, in z²
+_SIN = np.array([(-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)])
+_LN2_HEAD = 355 / 512  # few enough bits that its product with an exponent is exact
+_LN2_TAIL = -2.1219444005469058e-4  # ln 2 − 355 / 512
+_TINY32, _TINY64 = float(np.finfo(np.float32).tiny), float(np.finfo(np.float64).tiny)
+
+
+@inline
+def minimum(a: Vec, b: Vec) -> Vec:
+    return where(a < b, a, b)
+
+
+@inline
+def maximum(a: Vec, b: Vec) -> Vec:
+    return where(a > b, a, b)
+
+
+@inline
+def _series(x: Vec, coefficients: np.ndarray, single_terms: int) -> Vec:
+    """Horner's rule with all coefficients in float64, and the first ``single_terms`` in float32."""
+    terms = len(coefficients) if is_double(x) else single_terms
+    total = splat(coefficients[terms - 1], x)
+    for k in range(1, terms):
+        total = fma(total, x, coefficients[terms - 1 - k])
+    return total
+
+
+@inline
+def _exp_parts(x: Vec) -> tuple[Vec, Vec]:
+    """``scale`` and ``rest`` with e^x = scale · (1 + rest), for |x| ≤ 80."""
+    # Adding this constant rounds to an integer, and leaves the biased exponent in the low bits.
+    shifter = 1.5 * 2.0**52 + 1023 if is_double(x) else 1.5 * 2.0**23 + 127
+    shifted = fma(x, 1 / math.log(2), shifter)
+    exponent = shifted - shifter
+    r = fma(exponent, -_LN2_TAIL, fma(exponent, -_LN2_HEAD, x))
+    scale = reinterpret(reinterpret(shifted) << (52 if is_double(x) else 23))
+    return scale, fma(r * r, _series(r, _EXP, 6), r)
+
+
+@inline
+def _exp(x: Vec) -> Vec:
+    scale, rest = _exp_parts(x)
+    return fma(scale, rest, scale)
+
+
+@inline
+def expm1(x: Vec) -> Vec:
+    scale, rest = _exp_parts(x)
+    return fma(scale, rest, scale - 1)
+
+
+@inline
+def _log(u: Vec, u_minus_one: Vec) -> Vec:
+    digits = 52 if is_double(u) else 23
+    bits = reinterpret(u)
+    exponent = (bits - reinterpret(splat(math.sqrt(0.5), u))) >> digits
+    f = where(exponent == 0, u_minus_one, reinterpret(bits - (exponent << digits)) - 1)
+    z = f / (f + 2)
+    return fma(convert(exponent, u), math.log(2), z * _series(z * z, _ATANH, 5))
+
+
+@inline
+def log(x: Vec) -> Vec:
+    return _log(x, x - 1)
+
+
+@inline
+def log1p(x: Vec) -> Vec:
+    return _log(x + 1, x)
+
+
+@inline
+def quarter_sine(w: Vec) -> Vec:
+    """sin(πw/2) for |w| ≤ 1."""
+    return w * _series(w * w, _SIN, 7)
+
+
+@inline
+def metric_correction(llr: Vec) -> Vec:
+    """log(1 + e^−|llr|): the part of the exact path metric that min-sum drops."""
+    return log1p(_exp(maximum(0 - magnitude(llr), -40)))
+
+
+@inline
+def _with_sign_of_product(size: Vec, a: Vec, b: Vec) -> Vec:
+    sign = (reinterpret(a) ^ reinterpret(b)) & reinterpret(splat(-0.0, a))
+    return reinterpret(reinterpret(size) | sign)
+
+
+@inline
+def _boxplus_ratio(a: Vec, b: Vec) -> Vec:
+    weak, strong = minimum(magnitude(a), magnitude(b)), maximum(magnitude(a), magnitude(b))
+    low = minimum(weak, _reach(a))
+    p, q = expm1(low), expm1(low + minimum(strong - weak, _reach(a)))
+    return p * q / (p + q + 2)
+
+
+@inline
+def _reach(like: Vec) -> float:
+    return 38.0 if is_double(like) else 18.0
+
+
+@routine
+def boxplus(a: Rows, b: Rows, out: Rows, count: int) -> None:
+    """2 atanh(tanh(a/2) tanh(b/2)), in the form that ``decoders.tensor.nodes.boxplus`` explains.
+
+    In one loop, the chain of dependent steps would be too long for the processor to overlap rows.
+    """
+    for i in range(count):
+        out[i] = _boxplus_ratio(a[i], b[i])
+    for i in range(count):
+        weak = minimum(magnitude(a[i]), magnitude(b[i]))
+        size = (weak - minimum(weak, _reach(weak))) + log1p(out[i])
+        floor = minimum(weak, _TINY64 if is_double(weak) else _TINY32)
+        out[i] = _with_sign_of_product(maximum(size, floor), a[i], b[i])
+
+
+@inline
+def check_nodes(a: Rows, b: Rows, out: Rows, count: int, exact: bool) -> None:
+    if exact:
+        boxplus(a, b, out, count)
+    else:
+        for i in range(count):
+            out[i] = _with_sign_of_product(minimum(magnitude(a[i]), magnitude(b[i])), a[i], b[i])
+
+
+@inline
+def bit_node(a: Vec, b: Vec, bits: Vec, place: Vec) -> Vec:
+    """b − a in the lanes where bit ``place`` of the integer ``bits`` is set, and b + a in the others."""
+    raw = reinterpret(a)
+    sign = convert(bits, raw) << ((63 if is_double(a) else 31) - convert(place, raw))
+    return b + reinterpret(raw ^ (sign & reinterpret(splat(-0.0, a))))
+
+
+@inline
+def fold(r: Vec) -> Vec:
+    """r modulo 2, in [−1, 1]. Exact."""
+    return fma(rint(r * 0.5), -2, r)
+
+
+@inline
+def _clenshaw_step(twice: Vec, sums: tuple[Vec, Vec], coefficient: float) -> tuple[Vec, Vec]:
+    return fma(twice, sums[0], coefficient - sums[1]), sums[0]
+
+
+@routine
+def mod2_llrs(values: Rows, count: int, series: np.ndarray) -> None:
+    """Turn each w = 1 − 2t into its LLR, w · P(d). ``decoders.lattice.llr_series`` describes the series.
+
+    ``count`` is a power of two. Four rows go through the recurrence together, to hide its latency,
+    or two and two where four would not fit in the registers.
+    """
+    scale, zero = 2 / series[0], splat(0, values)
+    for i in range(0, count, 4):
+        j, k, m = (i + 1) & (count - 1), (i + 2) & (count - 1), (i + 3) & (count - 1)
+        w = values[i], values[j], values[k], values[m]
+        x = _argument(w[0], scale), _argument(w[1], scale), _argument(w[2], scale), _argument(w[3], scale)
+        a = b = c = d = zero, zero
+        for term in range(len(series) - 1, 1, -1):
+            coefficient = series[np.uint64(term)]
+            a, b = _clenshaw_step(x[0], a, coefficient), _clenshaw_step(x[1], b, coefficient)
+            if fits_a_register():
+                c, d = _clenshaw_step(x[2], c, coefficient), _clenshaw_step(x[3], d, coefficient)
+        if not fits_a_register():
+            for term in range(len(series) - 1, 1, -1):
+                coefficient = series[np.uint64(term)]
+                c, d = _clenshaw_step(x[2], c, coefficient), _clenshaw_step(x[3], d, coefficient)
+        values[i] = w[0] * _clenshaw_step(x[0] * 0.5, a, series[1])[0]
+        values[j] = w[1] * _clenshaw_step(x[1] * 0.5, b, series[1])[0]
+        values[k] = w[2] * _clenshaw_step(x[2] * 0.5, c, series[1])[0]
+        values[m] = w[3] * _clenshaw_step(x[3] * 0.5, d, series[1])[0]
+
+
+@inline
+def _argument(w: Vec, scale: float) -> Vec:
+    """Twice the series' argument."""
+    return minimum(fma(1 - magnitude(w), scale, -2), 2)

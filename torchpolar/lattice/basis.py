@@ -1,0 +1,111 @@
+"""The basis of a Construction D lattice: its plan, and products with it in O(n log n).
+
+Row i of the basis is row i of ``T @ G`` over the integers, times 2 to the first level that frees i.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpolar import _tensors
+from torchpolar.codes import PolarCode
+from torchpolar.codes.encoding import read_bits
+from torchpolar.codes.immutable import cpu_plan_of
+from torchpolar.codes.polar import free_mask
+from torchpolar.codes.pretransform import solved_columns, weighted_sums
+from torchpolar.codes.transform import butterfly
+from torchpolar.kernels.plan import LatticePlan, table
+
+
+def plan_lattice(codes: Sequence[PolarCode]) -> LatticePlan:
+    """The plan of the lattice of these nested codes, on the CPU."""
+    levels, n, masks = len(codes), codes[0].n, [free_mask(code) for code in codes]
+    parities = []  # for each level, its frozen positions that T fills, and with what
+    for free in masks:
+        filled, sums = solved_columns(codes[0].pretransform, free)
+        parities.append((filled[~free[filled]], sums[~free[filled]]))
+    dynamic = np.unique(np.concatenate([positions for positions, _ in parities]))
+    weights = np.zeros((levels, len(dynamic), n), np.int32)
+    for level, (positions, sums) in enumerate(parities):
+        weights[level, np.searchsorted(dynamic, positions)] = sums % 2 ** (levels - level)
+    first_level = levels - np.sum(masks, 0)
+    own_level = first_level == np.arange(levels)[:, None, None]
+    plans = [cpu_plan_of(code) for code in codes]
+    return LatticePlan(
+        n=n,
+        codes=tuple(plan._replace(systematic=False, read_positions=plan.info_positions) for plan in plans),
+        kinds=torch.stack([plan.kinds for plan in plans]),
+        taps=nn.utils.rnn.pad_sequence([plan.taps for plan in plans], batch_first=True),
+        first_level=table(first_level.astype(np.uint8)),
+        dynamic_positions=table(dynamic),
+        level_weights=table(weights),
+        basis_weights=table((weights * own_level).sum(0, dtype=np.int32)),
+    )
+
+
+def encode(plan: LatticePlan, z: Tensor) -> Tensor:
+    """The point z @ B."""
+    return _combine_rows(plan, z * (1 << plan.first_level.int()), plan.basis_weights)
+
+
+def lift(plan: LatticePlan, level: int, bits: Tensor) -> Tensor:
+    """Σ_j α_j ψ(b_j): a level's rows, chosen by its bits α ``[..., k[level]]`` and added over the integers.
+
+    Modulo 2 this is the level's codeword. Times ``2**level`` it is a lattice point.
+    """
+    u = bits.new_zeros(*bits.shape[:-1], plan.n).index_copy(-1, plan.codes[level].info_positions, bits)
+    return _combine_rows(plan, u, plan.level_weights[level])
+
+
+def _combine_rows(plan: LatticePlan, u: Tensor, weights: Tensor) -> Tensor:
+    """Fill in the pre-transform's parities, and apply G over the integers."""
+    if len(plan.dynamic_positions):
+        u = u.index_add(-1, plan.dynamic_positions, weighted_sums(u, weights))
+    return butterfly(u, torch.add)
+
+
+def scaled_coefficients(plan: LatticePlan, x: Tensor) -> Tensor:
+    """The z with z @ B = x, each entry times its row's power of 2."""
+    u = butterfly(x, torch.sub)
+    # A row fills only positions of higher levels, so the levels can be removed from 0 up.
+    for level in range(plan.levels if len(plan.dynamic_positions) else 0):
+        filled = weighted_sums(u * (plan.first_level == level), plan.basis_weights)
+        u = u.index_add(-1, plan.dynamic_positions, -filled)
+    return u
+
+
+def contains(plan: LatticePlan, x: Tensor) -> Tensor:
+    """Whether each vector is a lattice point."""
+    _tensors.tensor("x", x, plan.n, plan.device)
+    x = x.detach().double() if x.is_floating_point() else x.long()
+    remainders = scaled_coefficients(plan, x.remainder(plan.period).long()) & (
+        (1 << plan.first_level.long()) - 1
+    )
+    return ((remainders == 0) & (x.remainder(1) == 0)).all(-1)
+
+
+def checked_points(plan: LatticePlan, x: Tensor) -> Tensor:
+    """``x``, each frame of which must be a lattice point or hold NaN."""
+    _tensors.require(contains(plan, x) | x.isnan().any(-1), "x must be a lattice point: see contains(x)")
+    return x
+
+
+class Level(NamedTuple):
+    """What a lattice point holds at one level, as integers."""
+
+    word: Tensor
+    """``[..., n]``: the binary codeword."""
+    bits: Tensor
+    """``[..., k[level]]``: the α that ``lift`` takes."""
+
+
+def level_bits(plan: LatticePlan, x: Tensor) -> list[Level]:
+    """Each level's codeword and bits, for lattice points x."""
+    rest, levels = (x.double() if x.is_floating_point() else x.long()).remainder(plan.period).int(), []
+    for level, code in enumerate(plan.codes):
+        levels.append(Level(rest & 1, bits := read_bits(code, rest & 1)))
+        rest = (rest - lift(plan, level, bits)) >> 1
+    return levels

@@ -1,0 +1,229 @@
+"""Construction D over the partition chain Z / 2Z / 4Z / ..., as in Section II of Yan, Ling and Wu."""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchpolar import _checks, _tensors, theory
+from torchpolar._files import StrPath
+from torchpolar.codes import PolarCode
+from torchpolar.codes.immutable import Immutable, ReadOnlyError, as_loaded, device_of, mark_in_use, plan_of
+from torchpolar.codes.polar import free_mask
+from torchpolar.kernels.cpu import random
+from torchpolar.kernels.plan import LatticePlan
+from torchpolar.lattice import basis, files
+
+
+class ConstructionD(Immutable[LatticePlan]):
+    """The lattice of nested polar codes C₀ ⊆ C₁ ⊆ ... ⊆ C_{a−1}, with a = ``len(codes)`` coded levels.
+
+    Let b₁, b₂, ... be the rows of ``T @ G``, ordered so that the first k_l of them span C_l, and let ψ
+    read bits as integers. The lattice is the set of points (Section II of the paper)::
+
+        x = Σ_l 2^l Σ_{j ≤ k_l} α_{l,j} ψ(b_j) + 2^a z,    with each α in {0, 1} and z in Z^n
+
+    The sums are over the integers, so each level carries into the next. The volume is 2^(a·n − Σ k_l),
+    which is the paper's equation (9), and the VNR is its equation (1).
+
+    The basis B has the row 2^l ψ(b_j), where l is the first level that uses b_j. T is first brought to a
+    reduced form that spans the same lattice, since the coefficients of a PAC lattice would otherwise grow
+    exponentially with n. The codes of a lattice cannot be changed once it is built.
+
+    Args:
+        codes: One code per level, from level 0 up, all with the same pre-transform.
+        design_sigma: The noise that the lattice was made for, if known.
+        notes: Anything that JSON can hold. It is saved with the lattice.
+
+    >>> d4 = ConstructionD([PolarCode(4, [1, 2, 3])])
+    >>> d4.generator_matrix().tolist()
+    [[2, 0, 0, 0], [1, 1, 0, 0], [1, 0, 1, 0], [1, 1, 1, 1]]
+    >>> d4.contains(torch.tensor([[3, 0, -1, 0], [1, 0, 0, 0]])).tolist()
+    [True, False]
+    """
+
+    _FIXED = ("n", "k", "codes")
+    n: int
+    k: tuple[int, ...]
+    codes: Sequence[PolarCode]
+    _precision: Tensor  # empty; it follows .to(dtype)
+
+    def __init__(
+        self,
+        codes: Iterable[PolarCode],
+        *,
+        design_sigma: float | None = None,
+        notes: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(codes, Iterable):
+            raise TypeError(f"codes must be a list with one PolarCode per level, got {type(codes).__name__}")
+        definition = _checked(list(codes))
+        self.design_sigma = None if design_sigma is None else _checks.positive("design_sigma", design_sigma)
+        self.notes = dict(notes or {})
+        device = device_of(definition["codes"][0])
+        self.register_buffer("_precision", torch.empty(0, dtype=torch.float32, device=device), False)
+        self._define(definition, device)
+
+    @property
+    def log2_volume(self) -> int:
+        """log₂ of the fundamental volume: ``len(k) * n - sum(k)``."""
+        return theory.log2_volume(self.n, self.k)
+
+    def vnr_db(self, sigma: Any) -> Any:
+        """The volume-to-noise ratio V^(2/n) / 2πeσ² in dB, for a float or an array."""
+        return _plain(theory.vnr_db(self.n, self.log2_volume, sigma))
+
+    def sigma_at(self, vnr_db: Any) -> Any:
+        """The σ at which the lattice has this volume-to-noise ratio, for a float or an array."""
+        return _plain(theory.sigma_at(self.n, self.log2_volume, vnr_db))
+
+    def generator_matrix(self, dtype: torch.dtype = torch.int64) -> Tensor:
+        """The dense basis B, ``[n, n]``, whose rows give ``x = z @ B``. Nothing else here needs it."""
+        _checks.dense_length(self.n, "generator_matrix")
+        plan = plan_of(self)
+        return _tensors.cast(
+            basis.encode(plan, torch.eye(self.n, dtype=torch.int64, device=plan.device)), dtype
+        )
+
+    def encode(self, z: Tensor) -> Tensor:
+        """The point ``z @ B`` for coefficients ``[..., n]``, exactly and in O(n log n).
+
+        Integers give int64. Floats keep their dtype and pass gradients. A lattice point that its dtype
+        cannot hold is an error.
+        """
+        plan = plan_of(self)
+        return _tensors.exactly(lambda z: basis.encode(plan, z), _tensors.tensor("z", z, self.n, plan.device))
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.encode(z)
+
+    def coefficients(self, x: Tensor) -> Tensor:
+        """The z with ``encode(z) == x``, in the same dtypes. It is an error if x is not in the lattice."""
+        plan = plan_of(self)
+        z = _tensors.exactly(lambda x: basis.scaled_coefficients(plan, x), basis.checked_points(plan, x))
+        return (
+            z / (1 << plan.first_level.long()).to(z.dtype) if z.is_floating_point() else z >> plan.first_level
+        )
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Whether each ``[..., n]`` vector is a lattice point, exactly and however far from the origin."""
+        return basis.contains(plan_of(self), x)
+
+    def sample(
+        self,
+        batch_shape: int | Sequence[int] = (),
+        generator: torch.Generator | None = None,
+        *,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        """Points ``[*batch_shape, n]``, uniform over those in ``[0, 2**len(k))^n``.
+
+        They are float32, unless ``dtype`` or a call such as ``.double()`` says otherwise.
+        """
+        sizes = batch_shape if isinstance(batch_shape, Iterable) else [batch_shape]
+        shape = [
+            size if isinstance(size, torch.SymInt) else _checks.integer("batch_shape", size) for size in sizes
+        ]
+        plan = plan_of(self)
+        levels, device, dtype = plan.levels, plan.device, dtype or self._precision.dtype
+        _tensors.check_generator(generator, device)
+        if not isinstance(dtype, torch.dtype):
+            raise TypeError(f"dtype must be a torch.dtype, got {dtype!r}")
+        if 2**levels > (
+            2 / torch.finfo(dtype).eps if dtype.is_floating_point else torch.iinfo(dtype).max + 1
+        ):
+            raise ValueError(f"{dtype} cannot hold the points of a lattice with {levels} levels")
+        if device.type == "cpu":
+            tables = plan.first_level, plan.dynamic_positions, plan.basis_weights
+            x = random.sample_points(*tables, levels, random.draw_key(generator), math.prod(shape))
+        else:
+            z = torch.empty(math.prod(shape), self.n, dtype=torch.int32, device=device)
+            x = basis.encode(plan, z.random_(2**levels, generator=generator)) & (2**levels - 1)
+        return x.to(dtype).reshape(*shape, self.n)
+
+    def save(self, path: StrPath) -> None:
+        """Write the lattice as versioned JSON, which ``load_lattice`` reads."""
+        files.write_lattice(path, self.codes, self.design_sigma, self.notes)
+
+    def export_generator(self, path: StrPath) -> None:
+        """Write the basis for other tools: ``.npy``, ``.mat``, or fplll's ``.fplll`` or ``.txt``."""
+        files.write_matrix(path, lambda: self.generator_matrix().cpu().numpy())
+
+    def fingerprint(self) -> str:
+        """A digest of the codes. It ignores ``design_sigma`` and ``notes``."""
+        return hashlib.sha256(" ".join(code.fingerprint() for code in self.codes).encode()).hexdigest()
+
+    def extra_repr(self) -> str:
+        return f"n={self.n}, k={self.k}"
+
+    def _make_plan(self) -> LatticePlan:
+        for code in self.codes:
+            mark_in_use(code)
+        return basis.plan_lattice(self.codes)
+
+    def _read_definition(self, state: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+        codes = [as_loaded(code, state, f"{prefix}codes.{level}.") for level, code in enumerate(self.codes)]
+        return {} if codes == list(self.codes) else _checked(codes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_placed" not in state:  # version 0.1 kept its tables as buffers
+            precision = state["_buffers"]["_precision"]
+            modules = {"codes": _Levels(state["_modules"]["codes"])}
+            state = state | {"_placed": precision, "_buffers": {"_precision": precision}, "_modules": modules}
+        super().__setstate__(state)
+
+
+class _Levels(nn.ModuleList):
+    """The codes of a lattice, as a list that cannot be edited."""
+
+    def __init__(self, codes: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self._modules.update({str(level): code for level, code in enumerate(codes)})
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        raise ReadOnlyError("the codes of a ConstructionD cannot be changed: build a new one")
+
+    __setitem__ = __delitem__ = add_module = insert = _refuse
+
+    def _get_name(self) -> str:
+        return "ModuleList"
+
+
+def _plain(values: np.ndarray) -> Any:
+    return values if np.ndim(values) else float(values)
+
+
+def _checked(codes: list[PolarCode]) -> dict[str, Any]:
+    """The attributes that define a lattice."""
+    _checks.integer("the number of levels", len(codes), 1, _checks.MAX_LEVELS)
+    for level, code in enumerate(codes):
+        if not isinstance(code, PolarCode):
+            raise TypeError(f"level {level} must be a PolarCode, got {type(code).__name__}")
+    for level, (lower, upper) in enumerate(itertools.pairwise(codes)):
+        pair = f"level {level} and level {level + 1}"
+        if lower.n != upper.n:
+            raise ValueError(f"all levels must have one length, but {pair} have {lower.n} and {upper.n}")
+        for position in np.flatnonzero(free_mask(lower) & ~free_mask(upper))[:1]:
+            raise ValueError(
+                f"the codes must be nested, but position {position} is free at level {level} (k={lower.k}) "
+                f"and frozen at level {level + 1} (k={upper.k})"
+            )
+        if device_of(lower) != device_of(upper):
+            raise ValueError(f"{pair} are on {device_of(lower)} and {device_of(upper)}")
+        if lower.pretransform != upper.pretransform:
+            raise ValueError(
+                f"all levels must share one pre-transform, but {pair} differ: a separate CRC for each level "
+                "breaks the nesting"
+            )
+    return {"n": codes[0].n, "k": tuple(code.k for code in codes), "codes": _Levels(codes)}
+
+
+def read_lattice(path: StrPath) -> ConstructionD:
+    """Open a file that ``ConstructionD.save`` wrote."""
+    return files.read_lattice(path, ConstructionD)

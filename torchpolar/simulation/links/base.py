@@ -1,0 +1,118 @@
+"""What the engine needs to know of a kind of experiment."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+# For the wrong frames of a batch: "frame" holds their indices, and "not_integer" marks those with NaN or a
+# fraction. Every other entry holds what each frame adds to the field of that name in ``Counts``.
+Failures = dict[str, np.ndarray]
+
+
+class Point(NamedTuple):
+    """One noise level of a run. ``key`` seeds its frames."""
+
+    channel: Any
+    noise: float
+    key: str
+
+
+class Frames(NamedTuple):
+    """What the decoder should answer, and its arguments: ``received``, then ``sigma`` unless that is None."""
+
+    sent: Tensor
+    received: Tensor
+    sigma: Tensor | float | None
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        return (self.received,) if self.sigma is None else (self.received, self.sigma)
+
+    def rows(self, start: int, stop: int) -> "Frames":
+        if start <= 0 and stop >= len(self.sent):
+            return self
+        span = slice(max(start, 0), stop)
+        parts: list[Any] = [part[span] if isinstance(part, Tensor) else part for part in self]
+        return Frames(*parts)
+
+    @classmethod
+    def join(cls, parts: list["Frames"]) -> "Frames":
+        """Several runs of frames as one batch."""
+        if len(parts) == 1:
+            return parts[0]
+        columns = zip(*parts, strict=True)
+        return cls._make(torch.cat(each) if isinstance(each[0], Tensor) else each[0] for each in columns)
+
+
+class Bound(NamedTuple):
+    """A limit on the word error rate, to draw beside the curves."""
+
+    name: str
+    x: np.ndarray
+    error_rate: np.ndarray
+
+
+class Link(ABC):
+    """Draws the frames of one lattice or code, counts a decoder's errors, and names its axes and bound."""
+
+    key: ClassVar[str]
+    """The config key that gives the source, and the attribute in which a decoder holds it."""
+    noun: ClassVar[str]
+    source_type: ClassVar[type]
+    axes: ClassVar[Mapping[str, str]]
+    """The fields of ``Result`` in which points can be given, with their titles."""
+    default_channel: ClassVar[type[nn.Module]]
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+
+    @property
+    @abstractmethod
+    def symbols(self) -> int:
+        """The symbols in a frame that are compared with the decoder's."""
+
+    @property
+    def levels(self) -> int:
+        """The length of ``Result.level_errors``."""
+        return 0
+
+    @abstractmethod
+    def default_decoder(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The ``name`` and settings of the decoder that a config gets when it gives only these options."""
+
+    @abstractmethod
+    def check_channel(self, channel: Any) -> None:
+        """Refuse a channel of the wrong kind."""
+
+    @abstractmethod
+    def noise_at(self, axis: str, value: float, channel: Any) -> float:
+        """The noise level of a point on one of ``axes``. ``channel`` is any member of the family."""
+
+    def position(self, axis: str, value: float, noise: float) -> dict[str, float]:
+        """Where a point lies, on each axis that its ``Result`` shows."""
+        return {axis: value}
+
+    @abstractmethod
+    def draw(self, point: Point, count: int, generator: torch.Generator | None, like: Tensor) -> Frames:
+        """Send ``count`` random words through the point's channel, with the dtype and device of ``like``."""
+
+    @abstractmethod
+    def count(self, frames: Frames, decoded: Any) -> Failures:
+        """Compare a decoder's output with what was sent."""
+
+    @abstractmethod
+    def hard_noise(self, channel: Any) -> float:
+        """A noise level at which any decoder fails often. ``channel`` is any member of the family."""
+
+    @abstractmethod
+    def harden(self, frames: Frames, point: Point, hardness: Tensor, generator: torch.Generator) -> Frames:
+        """Degrade each frame by its ``hardness`` ``[frames, 1]``: 0 leaves it, and at 1 decoding fails."""
+
+    @staticmethod
+    def bound(axis: str, n: int, channel: str) -> Bound | None:
+        """The bound for a result with this axis, length and name of channel, if it has one."""
+        return None

@@ -1,0 +1,61 @@
+"""Finds the frames that a decoder got wrong, and the level at which each failed first."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpolar.kernels.cpu.counting import NOT_INTEGER, list_failures
+from torchpolar.simulation.links.base import Failures
+
+
+def find_failures(sent: Tensor, decoded: Any, levels: int) -> tuple[Failures, np.ndarray]:
+    """The wrong frames with their wrong symbols, and the level at which each failed first."""
+    frame, symbols, level = failure_rows(sent, decoded, levels).T
+    return {"frame": frame, "symbol_errors": symbols, "not_integer": level == NOT_INTEGER}, level.clip(0)
+
+
+def failure_rows(sent: Tensor, decoded: Any, levels: int) -> np.ndarray:
+    """One row for each wrong frame: its index, its wrong symbols and the level that failed first."""
+    sent, decoded = _comparable(sent, decoded)
+    if sent.device.type != "cpu":
+        compared = compare(sent, decoded, levels).cpu().numpy()  # the batch's one synchronisation
+        frames = np.flatnonzero(compared[:, 0])
+        return np.column_stack([frames, compared[frames]])
+    failures = np.empty((len(sent), 3), np.int64)
+    found = list_failures(sent.contiguous().numpy(), decoded.contiguous().numpy(), levels, failures)
+    return failures[:found].copy()
+
+
+def compare(sent: Tensor, decoded: Tensor, levels: int) -> Tensor:
+    """``[frames, 2]``: each frame's wrong symbols and first failed level, with no synchronisation.
+
+    Levels below l are right when the error is a multiple of 2**l in every coordinate.
+    """
+    error = decoded - sent
+    level = torch.zeros(len(sent), dtype=torch.int64, device=sent.device)
+    for index in range(1, levels + 1):
+        level += _all_integers(error * 0.5**index)
+    level = torch.where(_all_integers(decoded), level, NOT_INTEGER)
+    return torch.stack([(decoded != sent).sum(-1), level], -1)
+
+
+def _all_integers(values: Tensor) -> Tensor:
+    return (values - values.floor()).sum(-1) == 0  # no term is negative, and NaN reaches the sum
+
+
+def _comparable(sent: Tensor, decoded: Any) -> tuple[Tensor, Tensor]:
+    """Both in a dtype that holds either exactly, so that no rounding turns a wrong word right."""
+    if isinstance(decoded, np.ndarray):
+        decoded = torch.from_numpy(decoded.copy())
+    if not isinstance(decoded, Tensor) or decoded.is_complex():
+        kind = decoded.dtype if isinstance(decoded, Tensor) else type(decoded).__name__
+        raise TypeError(f"the decoder must return one real tensor, got {kind}")
+    if decoded.shape != sent.shape:
+        raise ValueError(
+            f"the decoder must return shape {list(sent.shape)}, one word for each frame, "
+            f"got {list(decoded.shape)}"
+        )
+    dtype = torch.promote_types(sent.dtype, decoded.dtype)
+    return sent.to(dtype), decoded.detach().to(sent.device, dtype)
