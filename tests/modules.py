@@ -8,6 +8,7 @@ from reference import good_codes
 
 import torchpolar as tp
 from torchpolar import learning
+from torchpolar.codes.rate_matched import RateMatchedCode
 
 N, K = 8, 3
 
@@ -21,6 +22,22 @@ class Case(NamedTuple):
 
 def code(**options):
     return good_codes(N, [K], **options)[0]
+
+
+def linear():
+    return tp.linear_code(
+        generator=[[1, 1, 0, 1, 0, 1, 1, 0], [1, 0, 1, 1, 1, 0, 1, 1], [1, 1, 1, 0, 0, 1, 0, 1]]
+    )
+
+
+def shortened():
+    return tp.polar_code(6, K, method="5g", rate_matching="shortening")
+
+
+def repeated():
+    """Two segments, with a repeated bit, a padding bit and an offset."""
+    mothers = [tp.PolarCode(4, [3]), tp.PolarCode(4, [2, 3])]
+    return RateMatchedCode(mothers, [1, 1, 2, 4, 5, 6, 7, -1], message_order=[2, 0, 1], offset=[3])
 
 
 def lattice(**options):
@@ -66,6 +83,20 @@ CASES = {
     "WeightedBPDecoder": Case(lambda: learning.WeightedBPDecoder(code(), 1, check_node="minsum"), "llr"),
     "NeuralSCDecoder": Case(lambda: learning.NeuralSCDecoder(code(), hidden=4), "llr"),
     "DirectDecoder": Case(lambda: learning.DirectDecoder(code(polynomial=0o13), hidden=4), "llr"),
+    "LinearCode": Case(linear, "bits"),
+    "RateMatchedCode": Case(shortened, "bits"),
+    "SCDecoder-linear": Case(lambda: tp.SCDecoder(linear()), "llr"),
+    "SCLDecoder-repeated": Case(lambda: tp.SCLDecoder(repeated(), 2), "llr"),
+    "BPDecoder-crc": Case(lambda: tp.BPDecoder(code(crc_bits=2), 1, check_node="minsum"), "llr"),
+    "OSDecoder": Case(lambda: tp.OSDecoder(linear(), 1), "llr"),
+    "TannerDecoder": Case(lambda: tp.TannerDecoder(linear(), 2), "llr"),
+    "WeightedTannerDecoder": Case(
+        lambda: learning.WeightedTannerDecoder(code(), 1, check_node="minsum"), "llr"
+    ),
+    "TransformerDecoder": Case(lambda: learning.TransformerDecoder(linear(), 1, 4), "llr"),
+    "SoftMultistageDecoder-list": Case(
+        lambda: tp.SoftMultistageDecoder(tp.barnes_wall(N), list_size=2), "received", smooth=True
+    ),
     "ExactDecoder": Case(lambda: tp.ExactDecoder(lattice()), "received"),
     "MultistageDecoder": Case(lambda: tp.MultistageDecoder(lattice()), "received"),
     "MultistageDecoder-adaptive": Case(

@@ -104,3 +104,28 @@ def random_codes(draw, levels=1, max_stages=6):
 
 def random_lattices(max_stages=6):
     return st.integers(1, 4).flatmap(lambda levels: random_codes(levels, max_stages)).map(tp.ConstructionD)
+
+
+def words_of(code):
+    """What a code's encoder gives for each of ``all_words``."""
+    return code(torch.from_numpy(all_words(code.k))).numpy()
+
+
+@st.composite
+def any_codes(draw):
+    """Codes of every kind, small enough to list."""
+    rng, kind = np.random.default_rng(draw(st.integers(0, 2**32))), draw(st.integers(0, 4))
+    n = int(rng.integers(3, 20))
+    k = int(rng.integers(1, min(n, 7)))
+    if kind == 0:
+        (code,) = draw(random_codes(max_stages=3))
+        options = {"pretransform": code.pretransform, "check_positions": code.check_positions}
+        return tp.PolarCode(code.n, code.info_positions, systematic=draw(st.booleans()), **options)
+    if kind == 1:
+        matching = draw(st.sampled_from(["shortening", "puncturing"]))
+        return tp.polar_code(n, k, ebn0_db=2, method="gaussian", crc_bits=n % 2, rate_matching=matching)
+    if kind == 2:
+        return tp.nr_code(k, int(rng.integers(31, 80)), link="downlink", rnti=n)
+    rows = rng.integers(0, 2, (k, n))
+    code = tp.linear_code(generator=rows)
+    return code if kind == 3 else tp.linear_code(parity_check=code.parity_check_matrix())

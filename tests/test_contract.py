@@ -11,7 +11,7 @@ import sys
 import pytest
 import torch
 import two_ranks
-from modules import CASES, N, arguments, build, call, code, lattice
+from modules import CASES, N, arguments, build, call, code
 from reference import good_codes
 from torch import nn
 from torch._inductor import config as inductor_config
@@ -35,7 +35,10 @@ def has_weights(module):
 def test_every_public_module_has_a_case():
     public = {getattr(package, name) for package in (tp, tp.learning) for name in package.__all__}
     classes = {cls for cls in public if inspect.isclass(cls) and issubclass(cls, nn.Module)}
-    assert {type(build(name)) for name in CASES} == classes - {tp.AdditiveChannel}  # a base class
+    assert {type(build(name)) for name in CASES} >= classes - {
+        tp.AdditiveChannel,
+        tp.BinaryCode,
+    }  # base classes
 
 
 @every_module
@@ -183,6 +186,28 @@ def test_it_compiles_to_one_graph(name, device):
 
 
 @every_module
+@pytest.mark.filterwarnings("error")
+def test_vmap_and_grad_work_with_no_fallback(name, device):
+    module, (first, *rest) = build(name).to(device), arguments(name, device)
+    if CASES[name].random:
+        same, different = (
+            torch.vmap(module, randomness=r)(first[:1].expand(40, -1)) for r in ("same", "different")
+        )
+        assert len(same.unique(dim=0)) == 1 < len(different.unique(dim=0))
+        return
+    expected = module(first.requires_grad_(), *rest)
+    assert_close(torch.vmap(lambda x: module(x, *rest), 1)(first.detach().T), expected, rtol=1e-4, atol=1e-5)
+    if rest:
+        sigmas = torch.linspace(0.2, 0.4, 6, device=device)
+        assert_close(torch.vmap(module)(first, sigmas), module(first, sigmas[:, None]), rtol=1e-4, atol=1e-4)
+    each = torch.vmap(torch.func.grad(lambda x: module(x, *rest).square().sum() + 0 * x.sum()))(
+        first.detach()
+    )
+    gradient = torch.autograd.grad(expected.square().sum(), first)[0] if CASES[name].smooth else 0 * each
+    assert_close(each, gradient, rtol=1e-3, atol=1e-4)
+
+
+@every_module
 def test_it_exports(name, device):
     module, given = build(name).to(device), arguments(name, device)
     outputs = []
@@ -221,7 +246,10 @@ def test_every_operator_passes_opcheck(device):
     with Calls() as calls:
         for name in CASES:
             output(name, build(name).to(device), device)
-        lattice(crc_bits=2).to(device).sample(5)
+        x = (small := tp.barnes_wall(16).to(device)).sample(5)
+        (soft := tp.SoftMultistageDecoder(small, list_size=2))(x, 0.3) + soft.cross_entropy(x, 0.3, x)[
+            :, None
+        ]
     if device.type == "cpu":
         known = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchpolar::")]
         # Triton's operator needs its interpreter, and gets its opcheck in kernels/test_triton.py.

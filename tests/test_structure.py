@@ -7,14 +7,13 @@ import pytest
 
 ROOT = Path(__file__).parents[1] / "torchpolar"
 # Each may import only from those before it.
-LAYERS = (
-    "_checks _files _tensors theory kernels channels codes lattice decoders simulation design learning cli"
-)
+LAYERS = "_checks _files _json _tensors theory kernels channels codes lattice decoders simulation design"
+LAYERS += " learning cli"
 TOP = ("__init__", "__main__", "_moved")
 # Private names of other libraries, and of named tuples.
 FOREIGN = {
     *("_replace", "_make", "_fields", "_asdict", "_modules", "_forward_hooks", "_forward_pre_hooks"),
-    *("_assert_async", "_dynamo_marked_constant", "_cache", "_C", "_functorch"),
+    *("_assert_async", "_dynamo_marked_constant", "_cache", "_C", "_functorch", "_has_storage"),
 }
 
 

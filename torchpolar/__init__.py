@@ -20,10 +20,12 @@ from torchpolar.channels import (
     RayleighFading,
 )
 from torchpolar.codes import (
+    BinaryCode,
     PolarCode,
     PreTransform,
     extended_bch_generator,
     integer_transform,
+    linear_code,
     nested_codes,
     polar_transform,
 )
@@ -32,11 +34,21 @@ from torchpolar.decoders import (
     Candidates,
     ExactDecoder,
     MultistageDecoder,
+    OSDecoder,
     SCDecoder,
     SCLDecoder,
     SoftMultistageDecoder,
+    TannerDecoder,
 )
-from torchpolar.design import barnes_wall, design_lattice, load_lattice, polar_code, polar_lattice
+from torchpolar.design import (
+    barnes_wall,
+    design_lattice,
+    load_code,
+    load_lattice,
+    nr_code,
+    polar_code,
+    polar_lattice,
+)
 from torchpolar.lattice import ConstructionD, SoftEncoder
 from torchpolar.simulation import simulate
 
@@ -47,6 +59,7 @@ __all__ = [
     "BSC",
     "AdditiveChannel",
     "BPDecoder",
+    "BinaryCode",
     "Candidates",
     "ConstructionD",
     "CorrelatedNoise",
@@ -58,6 +71,7 @@ __all__ = [
     "LaplaceNoise",
     "Mod2AWGN",
     "MultistageDecoder",
+    "OSDecoder",
     "PolarCode",
     "PreTransform",
     "RayleighFading",
@@ -65,13 +79,17 @@ __all__ = [
     "SCLDecoder",
     "SoftEncoder",
     "SoftMultistageDecoder",
+    "TannerDecoder",
     "barnes_wall",
     "design",
     "design_lattice",
     "extended_bch_generator",
     "integer_transform",
+    "linear_code",
+    "load_code",
     "load_lattice",
     "nested_codes",
+    "nr_code",
     "polar_code",
     "polar_lattice",
     "polar_transform",

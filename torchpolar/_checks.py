@@ -1,5 +1,6 @@
 """The library's limits, and checks of arguments that name the value and the cause."""
 
+import difflib
 import math
 import numbers
 from collections.abc import Collection
@@ -53,6 +54,14 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
+def decibels(name: str, value: Any) -> float:
+    """``value`` as a float whose power of ten stays in range."""
+    number = real(name, value)
+    if abs(number) > 300:
+        raise ValueError(f"{name} must be between -300 and 300, got {number:g}")
+    return number
+
+
 def probability(name: str, value: Any) -> float:
     """``value`` as a float in ``[0, 1]``."""
     number = real(name, value)
@@ -83,6 +92,12 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
+
+
+def suggest(word: str, known: Collection[str]) -> str:
+    """The end of a message about an unknown name."""
+    close = difflib.get_close_matches(word, known, 1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
 
 
 def instance(name: str, value: Any, kind: type[_Kind]) -> _Kind:

@@ -31,17 +31,30 @@ def output_of(name: str, value: Any, shape: Sequence[int]) -> Tensor:
     return value
 
 
-def _can_read(x: Tensor) -> bool:
+def is_transformed(x: Tensor) -> bool:
+    """Whether x stands for other tensors, inside ``torch.vmap`` or ``torch.func.grad``."""
+    return not torch.compiler.is_compiling() and torch._C._functorch.is_functorch_wrapped_tensor(x)
+
+
+def can_read(x: Tensor) -> bool:
     """Whether x's values can be looked at without waiting for a device or breaking a graph."""
-    return x.device.type == "cpu" and not torch.compiler.is_compiling()
+    return x.device.type == "cpu" and not torch.compiler.is_compiling() and not is_transformed(x)
 
 
 def require(condition: Tensor, message: str, culprit: Callable[[], Tensor] | None = None) -> None:
     """Raise unless ``condition`` holds throughout. Off the CPU, this is an assertion that costs no wait."""
-    if not _can_read(condition):
+    while is_transformed(condition):
+        condition, culprit = torch._C._functorch.get_unwrapped(condition), None
+    if condition.device.type != "cpu" or torch.compiler.is_compiling():
         torch._assert_async(condition.all(), message)
     elif not condition.all():
         raise ValueError(f"{message}, got {culprit()[~condition][0].item()}" if culprit else message)
+
+
+def check_float64(device: torch.device, purpose: str) -> None:
+    """Refuse Apple's GPU, which has no float64."""
+    if device.type == "mps":
+        raise ValueError(f"{purpose} needs float64, which MPS does not have: use the CPU or CUDA")
 
 
 def working_dtype(x: Tensor) -> torch.dtype:
@@ -67,7 +80,7 @@ def bits(name: str, value: Any, size: int | None = None, device: torch.device | 
     given = tensor(name, value, size, device).detach()
     if given.dtype == torch.bool:
         return given.to(torch.uint8)
-    if _can_read(given) and given.dtype != torch.bfloat16:  # NumPy compares several times faster
+    if can_read(given) and given.dtype != torch.bfloat16:  # NumPy compares several times faster
         values = given.numpy()
         ones = np.asarray(values == 1)
         if np.count_nonzero(ones) + np.count_nonzero(values == 0) == values.size:
@@ -112,6 +125,7 @@ def llrs_like(values: Tensor, like: Tensor) -> Tensor:
 
 def exactly(linear_map: Callable[[Tensor], Tensor], given: Tensor) -> Tensor:
     """Apply an integer map to ``[..., n]``, and refuse a result that would be rounded or would overflow."""
+    check_float64(given.device, "exact integer arithmetic")
     result = linear_map(given.double())
     if given.is_floating_point():
         fits = ~(result.abs() > 2.0**53) & ~(given.abs() > 2.0**53 / given.shape[-1])
@@ -123,7 +137,7 @@ def exactly(linear_map: Callable[[Tensor], Tensor], given: Tensor) -> Tensor:
 
 def noise_level(sigma: Any, y: Tensor) -> Tensor:
     """σ as a tensor that broadcasts to ``y``. A single number stays a float64 scalar on the CPU."""
-    if isinstance(sigma, list | tuple | np.ndarray):
+    if isinstance(sigma, (list, tuple, np.ndarray)):
         raise TypeError(
             f"sigma must be a number or a tensor, got {type(sigma).__name__}: use torch.as_tensor"
         )
@@ -152,6 +166,7 @@ def moved(sigma: Tensor, like: Tensor) -> Tensor:
 
 def check_generator(generator: Any, device: torch.device) -> None:
     """Refuse a generator that cannot draw on ``device``."""
+    check_float64(device, "drawing at random")
     if generator is None:
         return
     if not isinstance(generator, torch.Generator):

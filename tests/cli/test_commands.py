@@ -96,6 +96,30 @@ def test_options_lie_over_the_config_and_the_saved_settings(command, in_config, 
     assert read_results("runs/my.csv")[0].task == direct.task
 
 
+@pytest.mark.parametrize(
+    ("spec", "build"),
+    [
+        ("h.alist", lambda: tp.load_code("h.alist")),
+        ("benchmark-polar-64-48", lambda: tp.load_code("benchmark-polar-64-48")),
+        ("{name: nr_code, k: 20, n: 50}", lambda: tp.nr_code(20, 50)),
+        ("{n: 24, k: 9, ebn0_db: 3}", lambda: tp.polar_code(24, 9, ebn0_db=3)),
+        (
+            "{name: linear_code, generator: [[1, 1, 0], [0, 1, 1]]}",
+            lambda: tp.linear_code(generator=[[1, 1, 0], [0, 1, 1]]),
+        ),
+    ],
+)
+def test_any_code_in_a_config(command, spec, build):
+    tp.polar_code(12, 5, method="5g").save("h.alist")
+    config = f"code: {spec}\ndecoder: {{name: OSDecoder, order: 1}}\nesn0_db: [-1]\nmax_errors: 9\nplot: null"
+    assert command("simulate", "my.yaml", config=config)[::2] == (0, "")
+    assert (
+        read_results("runs/my.csv")[0].frames
+        == tp.simulate(code := build(), tp.OSDecoder(code, 1), esn0_db=-1, max_errors=9)[0].frames
+    )
+    assert command("plot", "runs/my.csv", "--rate=code_bit_error_rate", "--axis=ebn0_db")[0] == 0
+
+
 def test_design_reports_and_saves_a_lattice_with_the_command_that_makes_it_again(command):
     status, printed, _ = command("design", "my.yaml", "--error-rate=1e-4", "--out=e8.json", config="n: 8")
     lattice = tp.load_lattice("e8.json")

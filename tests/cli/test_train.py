@@ -1,3 +1,4 @@
+import math
 import signal
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import pandas as pd
 import pytest
 import torch
 from lightning import Callback
+from lightning.pytorch.accelerators import MPSAccelerator
 
 import torchpolar as tp
 from torchpolar.cli import main, train
@@ -155,5 +157,32 @@ def test_an_exponent_is_a_number_only_as_a_whole_value():
 )
 def test_the_shipped_configs_build(path):
     command = train._parse([str(path)])
-    x, y, sigma = next(iter(command.datamodule.train_dataloader()))
-    assert command.model(y[:2], sigma).shape == x[:2].shape
+    sent, second, third = next(iter(command.datamodule.train_dataloader()))
+    received = (third[:2],) if hasattr(command.model, "code") else (second[:2], third)
+    assert command.model(*received).shape == sent[:2].shape
+
+
+def test_the_starter_trains_on_a_code_and_its_checkpoint_joins_the_benchmark(capsys):
+    assert main(["train", "--example"]) == 0
+    Path("mine.yaml").write_text(capsys.readouterr().out)
+    small = ["--data.batches=2", "--data.val_batches=1", "--trainer.max_epochs=1", "--simulate.max_frames=99"]
+    assert main(["train", "mine.yaml", *small]) == 0
+    compared = tp.simulation.read_results("runs/mine/results.csv")
+    assert [result.label for result in compared[::3]] == ["bp", "osd", "learned"]
+
+    capsys.readouterr()
+    assert main(["benchmark", "--checkpoint", "runs/mine/last.ckpt", "--max-frames=99"]) == 0
+    rows = {
+        line.split("  ")[0]: line.split() for line in map(str.strip, capsys.readouterr().out.splitlines())
+    }
+    assert rows["runs/mine/last.ckpt"][1] == f"{-math.log(compared[6].code_bit_error_rate):.2f}"
+    assert rows["ECCT (published)"][2:] == ["5.60", "7.79", "10.93"]
+    assert [name for name in rows if "n=" in name] == ["bch-63-45: n=63, k=45"]
+
+
+def test_a_macs_gpu_is_neither_chosen_nor_accepted(monkeypatch, capsys):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    Path("auto.yaml").write_text(CONFIG.replace("  accelerator: cpu\n", ""))
+    assert train._parse(["auto.yaml"]).trainer.strategy.root_device.type != "mps"
+    assert main(["train", "tiny.yaml", "--trainer.accelerator=mps"]) == 1
+    assert "training needs float64, which MPS does not have" in capsys.readouterr().err

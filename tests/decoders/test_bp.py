@@ -49,9 +49,7 @@ def test_on_a_parity_check_a_systematic_code_gets_the_true_posterior(device):
     torch.testing.assert_close(found, (llr + 2 * torch.atanh(signs.prod() / signs))[1:])
 
 
-def test_parities_are_refused():
-    with pytest.raises(ValueError, match="cannot use the parities of a pre-transform"):
-        tp.BPDecoder(good_codes(16, [8], crc_bits=2)[0])
+def test_no_iterations_are_refused():
     with pytest.raises(ValueError, match="iterations must be between 1 and 10000, got 0"):
         tp.BPDecoder(tp.PolarCode(2, [1]), 0)
 
@@ -114,5 +112,5 @@ def test_bad_input(make):
     ]:
         with pytest.raises(ValueError, match=message):
             decoder(llr)
-    with pytest.raises(TypeError, match="code must be a PolarCode, got ConstructionD"):
+    with pytest.raises(TypeError, match="code must be a PolarCode or another binary code, got ConstructionD"):
         make(tp.barnes_wall(4))

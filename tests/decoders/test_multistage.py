@@ -108,6 +108,28 @@ def test_carrying_every_candidate_is_maximum_likelihood_under_fading(backend, de
     assert errors(tp.ExactDecoder(lattice)(y), closest) > 50
 
 
+def test_an_adaptive_list_widens_for_a_check_that_fails_below_the_last_level(generator, device):
+    low, high = good_codes(64, [12, 40], crc_bits=0)
+    checks = np.setdiff1d(high.info_positions, low.info_positions)[-8:]
+    lattice = tp.ConstructionD([tp.PolarCode(64, low.info_positions, check_positions=checks), high]).to(
+        device
+    )
+    _, y, sigma = received(lattice, 300, -0.5, generator, torch.float64)
+    plain, fast = (
+        tp.MultistageDecoder(lattice, list_size=32, adaptive=True, backend=name)(y, sigma)
+        for name in ("tensor", "auto")
+    )
+    assert torch.equal(plain, fast)
+    assert errors(fast, tp.MultistageDecoder(lattice, list_size=8, adaptive=True)(y, sigma)) > 0
+
+
+def test_a_level_decoders_bit_is_1_above_a_half(device):
+    lattice, constant = tp.ConstructionD([tp.PolarCode(2, [0, 1])]).to(device), torch.nn.Linear(2, 2)
+    constant.load_state_dict({"weight": torch.zeros(2, 2), "bias": torch.tensor([0.51, 0.49])})
+    decoder = tp.MultistageDecoder(lattice, level_decoders=[constant.to(device)])
+    assert decoder(torch.full((2,), 0.2, device=device), 0.3).tolist() == [1, 0]
+
+
 def test_an_adaptive_list_gives_each_frame_its_own_sigma(lattice, generator):
     y, sigma = tp.RayleighFading(0.25).transmit(lattice.sample(60, generator), generator)
     decoder = tp.MultistageDecoder(lattice, list_size=8, adaptive=True)

@@ -84,7 +84,7 @@ def test_a_reversed_order_is_pointed_out():
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: tp.polar_code(1000, 5, tp.BSC(0.1)), ValueError, "power of two, got 1000"),
+        (lambda: tp.polar_code(1000, 1001, tp.BSC(0.1)), ValueError, "k must be between 0 and 1000"),
         (lambda: tp.polar_code(8, 9, tp.BSC(0.1)), ValueError, "k must be between 0 and 8, got 9"),
         (lambda: tp.polar_code(8, 6, tp.BSC(0.1), crc_bits=3), ValueError, r"at most n = 8, got 6 \+ 3"),
         (lambda: tp.polar_code(8, 4), TypeError, "needs the channel"),

@@ -3,10 +3,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from torchpolar.kernels import compiling
 from torchpolar.kernels.cpu import jit
+from torchpolar.kernels.cpu.counting import list_failures
 
 MAIN = """
 import sys
@@ -57,3 +59,16 @@ def test_spread_covers_every_item_once(count, workers, threads):
     assert sorted(item for part in parts for item in part) == list(range(count))
     assert all(part.start % 16 == 0 for part in parts)
     assert min(workers, -(-count // 16)) <= len(parts) <= (1 if workers == 1 else count)
+
+
+@pytest.mark.parametrize("change", ["del caching.IndexDataCacheFile", "caching.IndexDataCacheFile = None"])
+def test_a_numba_that_has_moved_its_cache_only_costs_a_compilation(change, monkeypatch):
+    from numba.core import caching
+
+    monkeypatch.setattr(caching, "IndexDataCacheFile", caching.IndexDataCacheFile)
+    exec(change)
+    assert jit.kernel(list_failures.py_func)(*np.eye(2)[:, None], 0, np.zeros((1, 3), np.int64)) == 1
+
+
+def test_the_kernels_still_compile_when_numbas_jit_is_disabled(run):
+    assert run(1, NUMBA_DISABLE_JIT="1") == ["2", "0"]

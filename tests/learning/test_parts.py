@@ -8,7 +8,7 @@ from torch import nn
 
 import torchpolar as tp
 from torchpolar import learning
-from torchpolar.learning.training import _losses
+from torchpolar.learning.losses import lattice_losses
 
 
 @pytest.fixture(autouse=True)
@@ -58,13 +58,13 @@ def train(decoder, steps, rate, vnr_db, channel=tp.AWGN):
     data = learning.LatticeData(decoder.lattice, vnr_db, channel=channel, batch_size=64, batches=steps)
     for x, y, sigma in data.train_dataloader():
         optimizer.zero_grad()
-        _losses(decoder, y, sigma, x).mean().backward()
+        lattice_losses(decoder, y, sigma, x).mean().backward()
         optimizer.step()
 
 
 def fresh_loss(decoder, vnr_db):
     x, y, sigma = next(iter(learning.LatticeData(decoder.lattice, vnr_db, batch_size=4000).val_dataloader()))
-    return _losses(decoder, y, sigma, x).mean()
+    return lattice_losses(decoder, y, sigma, x).mean()
 
 
 @pytest.mark.parametrize(

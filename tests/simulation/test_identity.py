@@ -167,7 +167,7 @@ def test_a_definition_counts_even_where_the_behaviour_is_the_same(run, lattice, 
     ]
     tasks = [run(each, max_frames=1).task for each in decoders]
     changes = [{"vnr_db": 1.501}, {"dtype": torch.float64}, {"channel": lambda sigma: tp.AWGN(1.01 * sigma)}]
-    changes += [{"task_name": "one"}, {"task_name": "two"}]
+    changes += [{"task_name": "one"}, {"task_name": "two"}, {"decoder": Scaled(), "dtype": torch.float64}]
     tasks += [run(max_frames=1, **change).task for change in changes]
     assert len({name.partition(".")[0] for name in tasks}) == len(tasks)
 
@@ -310,6 +310,17 @@ def test_and_merge_with_those_of_other_machines_and_formats(run, run_in_format_1
     other_seed = run_in_format_1(out=files[3], max_frames=700, seed=1)
     (merged,) = read_results(*files)
     assert (merged.frames, merged.errors) == (2200, run(max_frames=1500).errors + other_seed.errors)
+
+
+def test_a_seed_that_a_spreadsheet_has_rounded_never_counts_twice(
+    run, run_in_format_1, another_machine, tmp_path
+):
+    files, seed = [tmp_path / f"{index}.csv" for index in range(2)], 2**60 + 1
+    for ulps, file in enumerate(files):
+        another_machine(ulps)
+        run_in_format_1(out=file, max_frames=1000, seed=seed)
+    files[1].write_text(files[1].read_text().replace(str(seed), str(seed // 10**4 * 10**4)))
+    assert {result.frames for result in read_results(*files)} == {1000}
 
 
 def test_channels_that_differ_only_at_some_noise_levels_stay_apart(run, run_in_format_1, out):

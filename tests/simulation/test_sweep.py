@@ -144,6 +144,23 @@ def test_a_point_does_not_depend_on_its_neighbours(run, lattice, decoder):
     assert results[1] == run()
 
 
+def test_each_noise_level_has_noise_of_its_own(run):
+    seen = []
+    for vnr_db in 20, 21:
+        run(lambda y, sigma: seen.append(y) or y.round(), vnr_db=vnr_db, max_frames=50)
+    first, second = (y.round() for y in seen if len(y) == 50)
+    assert not torch.equal(first, second)
+
+
+def test_a_decoder_may_overwrite_its_input(run, decoder):
+    def careless(y, sigma):
+        x = decoder(y, sigma)
+        y.zero_()
+        return x
+
+    assert run(careless).ml_errors == run().ml_errors > 0
+
+
 def test_running_out_of_memory_halves_the_batch_and_keeps_the_counts(run, decoder):
     sizes = []
 
@@ -267,7 +284,7 @@ def test_a_decoder_that_does_not_fit_is_refused(run, wrong, error, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"vnr_db": None}, "one of vnr_db, ebn0_db, noise, got none"),
+        ({"vnr_db": None}, "one of vnr_db, ebn0_db, noise, esn0_db, got none"),
         ({"noise": 0.3}, "got vnr_db and noise"),
         ({"vnr_db": None, "ebn0_db": 1}, "ebn0_db is for binary codes"),
         ({"vnr_db": []}, "1 to 10000 points, got none"),

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchpolar import _tensors
+
 _SWITCH = 0.3  # the σ above which the dual series takes over
 _NEGLIGIBLE = -60.0  # a floor for exponents, since exp is many times slower where it underflows
 
@@ -50,7 +52,7 @@ def soft_round(r: Tensor, sigma: Tensor) -> Tensor:
 def _by_series(r: Tensor, sigma: Tensor, narrow: _Series, wide: _Series) -> Tensor:
     """A function of r's offset from the nearest integer, by the series that suits σ."""
     d, sigma = r - r.round(), bounded(sigma, r)
-    if sigma.numel() == 1 and sigma.device.type == "cpu" and not torch.compiler.is_compiling():
+    if sigma.numel() == 1 and _tensors.can_read(sigma):
         return narrow(d, sigma) if sigma <= _SWITCH else wide(d, sigma)
     return torch.where(
         sigma <= _SWITCH, narrow(d, sigma.clamp(max=_SWITCH)), wide(d, sigma.clamp(min=_SWITCH))

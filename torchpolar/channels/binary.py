@@ -10,6 +10,11 @@ from torchpolar import _checks, _tensors
 from torchpolar.channels.noise import add_gaussian, uniform
 
 
+def bpsk_sigma(decibels: float, rate: float = 1.0) -> float:
+    """The σ of ``BPSKAWGN`` at an Es/N0 of 1 / 2σ², or given a code's rate, at an Eb/N0 of 1 / 2Rσ²."""
+    return math.sqrt(1 / (2 * rate)) * 10 ** (-decibels / 20)
+
+
 class BinaryChannel(nn.Module, ABC):
     """Checks the bits, and keeps the conventions on dtype and NaN."""
 
@@ -43,7 +48,7 @@ class GaussianBinaryChannel(BinaryChannel):
 
 
 class DiscreteChannel(BinaryChannel):
-    """A binary channel that spoils each bit with probability ``p``."""
+    """A binary channel that flips or erases each bit with probability ``p``."""
 
     def __init__(self, p: float) -> None:
         super().__init__()

@@ -61,7 +61,7 @@ def mod2_llr(r: Tensor, sigma: Tensor) -> Tensor:
     d = torch.where(odd, 1 - t, t)  # the distance to the nearest integer
     sigma = bounded_sigma(sigma.to(r.dtype), r.dtype)
     narrow = sigma < 0.5
-    if sigma.numel() == 1 and sigma.device.type == "cpu" and not torch.compiler.is_compiling():
+    if sigma.numel() == 1 and _tensors.can_read(sigma):
         size = _narrow_llr(d, sigma) if narrow else _wide_llr(d, sigma)
     else:
         size = torch.where(narrow, _narrow_llr(d, sigma.clamp(max=0.5)), _wide_llr(d, sigma.clamp(min=0.5)))

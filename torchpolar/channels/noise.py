@@ -4,6 +4,8 @@ torch's float32 normal on the CPU starts from 24-bit uniforms and never exceeds 
 where an uncoded level begins to fail. Everything here starts from at least 53 bits.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -28,12 +30,15 @@ def add_gaussian(x: Tensor, sigma: float, generator: torch.Generator | None) -> 
         y = random.add_noise(x.detach(), sigma, random.draw_key(generator))
         tracked = x.requires_grad or forward_ad.unpack_dual(x).tangent is not None
         return y + (x - x.detach()) if tracked else y  # adds zero, and the identity's derivative
-    noise = torch.empty_like(x, dtype=torch.float64, memory_format=torch.contiguous_format)
-    return torch.add(x, noise.normal_(generator=generator).to(x.dtype), alpha=sigma)
+    return torch.add(x, _draw(torch.randn, x, generator).to(x.dtype), alpha=sigma)
 
 
 def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
     """Float64 draws from [0, 1), shaped like ``like``, so that events far below 1e-7 keep their rate."""
     _tensors.check_generator(generator, like.device)
-    draws = torch.empty(like.shape, dtype=torch.float64, device=like.device)
-    return draws.uniform_() if generator is None else draws.uniform_(generator=generator)
+    return _draw(torch.rand, like, generator)
+
+
+def _draw(law: Callable[..., Tensor], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    given = {} if generator is None else {"generator": generator}  # torch.compile cannot trace the keyword
+    return law(like.shape, dtype=torch.float64, device=like.device, **given)

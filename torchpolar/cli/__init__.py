@@ -18,6 +18,7 @@ COMMANDS = {
     "simulate": "measure error rates from a YAML config",
     "plot": "draw and overlay results files",
     "train": "train a learned decoder from a YAML config",
+    "benchmark": "compare decoders with the published learned ones",
 }
 
 
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = Parser(
         "torchpolar",
         "Polar codes and polar lattices.",
-        "commands:\n" + "\n".join(f"  {name:10}{summary}" for name, summary in COMMANDS.items()),
+        "commands:\n" + "\n".join(f"  {name:11}{summary}" for name, summary in COMMANDS.items()),
     )
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="add --help for its options")
     parser.add_argument("--version", action="version", version=version("torchpolar"))

@@ -10,10 +10,19 @@ from typing import Any
 from torch import nn
 
 import torchpolar as tp
-from torchpolar.cli.config import ConfigError, Section, suggest
-from torchpolar.simulation.links import LINKS, link_for
+from torchpolar._checks import suggest
+from torchpolar.cli.config import ConfigError, Section
+from torchpolar.simulation.links import LINKS, link_for, source_of
 
-_CONSTRUCTORS = ("polar_code", "polar_lattice", "barnes_wall", "load_lattice")
+_CONSTRUCTORS = (
+    "polar_code",
+    "polar_lattice",
+    "barnes_wall",
+    "load_lattice",
+    "nr_code",
+    "linear_code",
+    "load_code",
+)
 _LINKS = {link.key: link for link in LINKS}
 
 
@@ -83,7 +92,7 @@ def _modules_of(package: Any) -> dict[str, Any]:
 
 
 def source_and_decoder(config: Section) -> tuple[Any, Any]:
-    """A curve's lattice or code, and its decoder. A checkpoint brings its own lattice."""
+    """A curve's lattice or code, and its decoder. A checkpoint brings its own."""
     spec = config.get("decoder")
     source = _source(config)
     with config.blame("decoder"):
@@ -92,7 +101,7 @@ def source_and_decoder(config: Section) -> tuple[Any, Any]:
             if not isinstance(path := spec["checkpoint"], str):
                 raise TypeError(f"checkpoint must be a file's name, got {path!r:.80}")
             decoder = importlib.import_module("torchpolar.learning").load_decoder(os.path.expanduser(path))
-            return decoder.lattice if source is None else source, decoder
+            return source_of(decoder) if source is None else source, decoder
         if source is None:
             raise ConfigError(f"{config.place}: give a lattice or a code, such as 'lattice: paper-1024'")
         return source, build(_with_defaults(spec, source, config.places.get("decoder", config.place)), source)
@@ -135,8 +144,9 @@ def _source(config: Section) -> Any:
     with config.blame(key):
         if isinstance(spec, Section) and "name" not in spec:
             spec.put("name", f"polar_{key}", spec.place)
-        is_saved = key == "lattice" and isinstance(spec, str)
-        source = tp.load_lattice(os.path.expanduser(spec)) if is_saved else build(spec)
+        source = (
+            getattr(tp, f"load_{key}")(os.path.expanduser(spec)) if isinstance(spec, str) else build(spec)
+        )
         if not isinstance(source, _LINKS[key].source_type):
             raise TypeError(f"{key} must give a {key}, got {type(source).__name__}")
     return source

@@ -1,6 +1,5 @@
 """Reads YAML configs as people write them, and remembers the line of every key for error messages."""
 
-import difflib
 import os
 import re
 from collections.abc import Collection, Iterator
@@ -10,12 +9,13 @@ from typing import Any
 
 import yaml
 
+from torchpolar._checks import suggest
 from torchpolar._files import StrPath, read_text, refuse_newer
 
 VERSION = 1
 MAX_CHARACTERS = 2**22
 # In these, 1.10 or "no" stays as typed.
-TEXT_KEYS = ("label", "task_name", "out", "plot", "checkpoint", "lattice")
+TEXT_KEYS = ("label", "task_name", "out", "plot", "checkpoint", "lattice", "code", "path_or_name")
 
 _DIGITS = r"[0-9]+(_[0-9]+)*"
 # YAML 1.2's rules. Those of 1.1 make 1e-5 a string, 010 eight and 1:30 ninety.
@@ -66,11 +66,6 @@ class Section(dict[str, Any]):
 
 class ConfigError(ValueError):
     """A mistake whose message already says where it is."""
-
-
-def suggest(word: str, known: Collection[str]) -> str:
-    close = difflib.get_close_matches(word, known, 1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
 
 
 class _Loader(yaml.SafeLoader):
@@ -159,7 +154,9 @@ def read_flags(flags: dict[str, str]) -> Section:
     section = Section("the command line")
     for key, text in flags.items():
         place = f"--{key.replace('_', '-')}"
-        as_typed = key in TEXT_KEYS and text != "null" and not (key == "lattice" and text.startswith("{"))
+        as_typed = (
+            key in TEXT_KEYS and text != "null" and not (key in ("lattice", "code") and text.startswith("{"))
+        )
         section.put(key, text if as_typed else _load(text, place, is_file=False), place)
     return section
 

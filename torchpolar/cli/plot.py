@@ -5,7 +5,8 @@ from pathlib import Path
 
 from torchpolar.cli.arguments import Parser
 from torchpolar.simulation import read_results
-from torchpolar.simulation.plotting import check_plot_path, save_plot
+from torchpolar.simulation.links import AXES
+from torchpolar.simulation.plotting import RATES, check_plot_path, save_plot
 
 
 def main(argv: Sequence[str]) -> None:
@@ -15,6 +16,8 @@ def main(argv: Sequence[str]) -> None:
         "-o", "--out", type=Path, help="the image; by default the first file's name with .png"
     )
     parser.add_argument("--no-sphere-bound", action="store_true", help="leave the bound out")
+    parser.add_argument("--rate", choices=RATES, default="error_rate", help="by default, of words")
+    parser.add_argument("--axis", choices=AXES, help="by default, what the points were given as")
     arguments = parser.parse_args(argv)
     results = read_results(*arguments.files)
     if not results:
@@ -22,5 +25,7 @@ def main(argv: Sequence[str]) -> None:
     image = arguments.out or arguments.files[0].with_suffix(".png")
     check_plot_path(image)
     print(results, end="\n\n")
-    save_plot(results, image, sphere_bound=not arguments.no_sphere_bound)
+    save_plot(
+        results, image, sphere_bound=not arguments.no_sphere_bound, rate=arguments.rate, axis=arguments.axis
+    )
     print(f"Plot: {image}")

@@ -23,13 +23,14 @@ from torchpolar.simulation.threshold import MIN_ERRORS, search_limits
 
 CURVE_KEYS = {
     "lattice": "a shipped name, a saved file, or {n: ..., k: ..., sigma: ...}",
-    "code": "a binary code, such as {n: ..., k: ..., channel: ...}",
+    "code": "a shipped name, a code or matrix file, or {n: ..., k: ..., ebn0_db: ...}",
     "decoder": "options such as {list_size: 8}, a class, or {checkpoint: PATH}",
     "channel": "a class, with any options but its noise level",
     "label": "the curve's name",
     "task_name": "vouches that runs with this name are one experiment",
     "vnr_db": "the points of a lattice: a list, or {start: ..., stop: ..., step: ...}",
     "ebn0_db": "the points of a binary code",
+    "esn0_db": "the same, as Es/N0",
     "noise": "the points as the channel's sigma or p",
     "threshold": "search for the VNR that gives this word error rate",
     "max_frames": "the most frames for a point",

@@ -1,27 +1,31 @@
-"""``torchpolar train``: LightningCLI over a lattice decoder, then a comparison with its baselines."""
+"""``torchpolar train``: LightningCLI over a decoder, then a comparison with its baselines."""
 
 import copy
 import json
 import re
 import warnings
 from argparse import ArgumentError
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from torch import Tensor, nn
 
-from torchpolar.cli.build import source_and_decoder
+from torchpolar import _tensors
 from torchpolar.cli.checkpoints import SaveLast, starting_point, stopping_between_batches
-from torchpolar.cli.config import ConfigError, Section, read_config, read_flags
-from torchpolar.codes import PolarCode
+from torchpolar.cli.config import ConfigError, Section, read_config
+from torchpolar.cli.train_parts import Comparison, Parts, data, model
 from torchpolar.decoders import MultistageDecoder
-from torchpolar.lattice import ConstructionD
-from torchpolar.learning import DecoderTraining, LatticeData, load_decoder
+from torchpolar.decoders.binary.base import BinaryDecoder
+from torchpolar.learning import DecoderTraining, load_decoder
 from torchpolar.simulation import Result, simulate
+from torchpolar.simulation.definition import is_defined
+from torchpolar.simulation.links import source_of
 from torchpolar.simulation.plotting import save_plot
 from torchpolar.simulation.sweep import rehearse
 
@@ -32,84 +36,9 @@ _ADVICE = (
 )
 
 
-@dataclass
-class Parts:
-    """A multistage decoder by its parts, or a whole decoder.
-
-    Args:
-        demapper: In place of the Gaussian demapper.
-        level_decoder: In place of SC. It is built once for each level, from that level's code.
-        list_size: The list size of the levels, without a level_decoder.
-        check_node: "exact" or "minsum", without a level_decoder.
-        whole: A module (y, sigma) -> points, built from the lattice, in place of all the above.
-    """
-
-    demapper: nn.Module | None = None
-    level_decoder: Callable[[PolarCode], nn.Module] | None = None
-    list_size: int = 1
-    check_node: str = "exact"
-    whole: Callable[[ConstructionD], nn.Module] | None = None
-
-    def build(self, lattice: ConstructionD) -> nn.Module:
-        if self.whole is not None:
-            if self != Parts(whole=self.whole):
-                raise ValueError("whole takes the place of the other parts: give its options as init_args")
-            return self.whole(lattice)
-        make = self.level_decoder
-        return MultistageDecoder(
-            lattice,
-            list_size=self.list_size,
-            check_node=self.check_node,
-            demapper=self.demapper,
-            level_decoders=None if make is None else [make(code) for code in lattice.codes],
-        )
-
-
-@dataclass
-class Comparison:
-    """After training, simulate the decoder and its baselines on fresh noise.
-
-    Args:
-        vnr_db: The points. With none, nothing is simulated.
-        max_errors: The word errors that end a point.
-        max_frames: The most frames for a point.
-        seed: The simulation's seed.
-        label: The trained decoder's name in the table and the plot.
-    """
-
-    vnr_db: list[float] | float | None = None
-    max_errors: int = 100
-    max_frames: int = 100_000
-    seed: int = 0
-    label: str = "learned"
-
-
-def model(
-    lattice: str | dict[str, Any],
-    decoder: Parts,
-    baselines: dict[str, Parts] | None = None,
-    learning_rate: float = 1e-3,
-) -> DecoderTraining:
-    """The decoder to train.
-
-    Args:
-        lattice: As in a simulate config: a shipped name, a saved file, or {n: ..., k: ..., sigma: ...}.
-        decoder: Its parts, of which at least one has weights.
-        baselines: Classical decoders by name, given like the decoder. The default is exact SC.
-        learning_rate: Adam's first rate, which falls along a cosine.
-    """
-    text = lattice if isinstance(lattice, str) else json.dumps(lattice)
-    try:
-        source, _ = source_and_decoder(read_flags({"lattice": text}))
-    except ConfigError as error:
-        raise ValueError(str(error).replace("--lattice", "model.lattice", 1)) from None
-    rivals = None if baselines is None else {name: parts.build(source) for name, parts in baselines.items()}
-    return DecoderTraining(decoder.build(source), baselines=rivals, learning_rate=learning_rate)
-
-
 class _Command(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.link_arguments("model.lattice", "data.lattice", apply_on="instantiate")
+        parser.link_arguments("model", "data.training", apply_on="instantiate")
         parser.add_class_arguments(Comparison, "simulate")
         parser.add_argument("--ckpt_path", type=str | None, help="a checkpoint to go on from, or 'last'")
 
@@ -122,6 +51,10 @@ class _Command(LightningCLI):
             settings.callbacks.append(self.last)
         if settings.max_epochs is None and settings.max_steps == -1 and settings.max_time is None:
             settings.max_epochs = 10
+        if settings.accelerator == "auto":  # Lightning would choose a Mac's MPS, which has no float64
+            settings.accelerator = "cuda" if torch.cuda.is_available() else "cpu"
+        elif settings.accelerator == "mps":
+            _tensors.check_float64(torch.device("mps"), "training")
         return super().instantiate_trainer(**kwargs)
 
     @property
@@ -136,15 +69,23 @@ class _Rounded(nn.Module):
         super().__init__()
         self.decoder = decoder
 
-    def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
-        return self.decoder(y, sigma).round()
+    def forward(self, *received: Any) -> Tensor:
+        found = self.decoder(*received)
+        return found.round() if found.is_floating_point() else found
+
+
+def _is_hard(decoder: nn.Module) -> bool:
+    return type(decoder) is MultistageDecoder or (isinstance(decoder, BinaryDecoder) and is_defined(decoder))
 
 
 def main(argv: Sequence[str]) -> None:
+    if "--example" in argv:
+        print((files("torchpolar.cli") / "train_starter.yaml").read_text("utf-8"), end="")
+        return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _ADVICE)
         command = _parse(list(argv))
-        _check_comparison(command.model.lattice, command.config_init.simulate)
+        _check_comparison(command.model, command.config_init.simulate)
         trainer = command.trainer
         start = starting_point(trainer, command.last.path, command.config.ckpt_path)
         if start is not None:  # for its checks, which name the file and the cause
@@ -172,7 +113,7 @@ def _parse(arguments: list[str]) -> _Command:
     try:
         return _Command(
             model,
-            LatticeData,
+            data,
             args=arguments,
             run=False,
             seed_everything_default=0,
@@ -181,7 +122,8 @@ def _parse(arguments: list[str]) -> _Command:
             save_config_kwargs={"overwrite": True},
             parser_kwargs={
                 "prog": "torchpolar train [CONFIG.yaml]",
-                "description": "Train a decoder. Flags such as --trainer.max_epochs 5 override the config.",
+                "description": "Train a decoder. Flags such as --trainer.max_epochs 5 override the config, "
+                "and --example prints a starter one.",
                 "exit_on_error": False,
             },
         )
@@ -211,24 +153,25 @@ def _place(config: Section, message: str) -> str:
     return place
 
 
-def _check_comparison(lattice: ConstructionD, settings: Comparison) -> None:
+def _check_comparison(training: DecoderTraining, settings: Comparison) -> None:
     """Find a mistake before the training, and not after it."""
-    if settings.vnr_db is not None:
+    if settings.has_points:
         try:
-            rehearse(lattice, MultistageDecoder(lattice), **asdict(settings))
+            source = source_of(training)
+            rehearse(source, Parts().build(source), **asdict(settings))
         except (ValueError, TypeError) as error:
             raise ValueError(f"simulate.{error}") from None
 
 
 def _compare(command: _Command, settings: Comparison) -> None:
-    if settings.vnr_db is None:
+    if not settings.has_points:
         return
     training, out = command.model, command.folder / "results.csv"
     results: list[Result] = []
     for label, decoder in [*training.baselines.items(), (settings.label, training.decoder)]:
         curve = simulate(
-            training.lattice,
-            decoder if type(decoder) is MultistageDecoder else _Rounded(decoder),
+            source_of(training),
+            decoder if _is_hard(decoder) else _Rounded(decoder),
             **asdict(replace(settings, label=label)),
             out=out,
             channel=command.datamodule.channel,

@@ -1,17 +1,83 @@
-"""Linear algebra over GF(2), on NumPy arrays of 0 and 1."""
+"""Linear algebra over GF(2), on arrays of 0 and 1."""
+
+from typing import Any
 
 import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from torchpolar import _checks
+from torchpolar.codes.pretransform import weighted_sums
+from torchpolar.kernels.cpu.binary_matrix import eliminate, multiply_packed, packed, unpacked
+
+MAX_ROWS = 4 * _checks.MAX_DENSE_LENGTH
 
 
-def row_reduce(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reduced row echelon form without its zero rows, and the pivot column of each row."""
-    packed = np.packbits(matrix.astype(np.uint8), axis=1)
-    pivots: list[int] = []
-    for column in range(matrix.shape[1]):
-        rank = len(pivots)
-        hits = np.flatnonzero(packed[:, column // 8] & (0x80 >> column % 8))
-        if len(hits) and hits[-1] >= rank:
-            packed[hits[:-1]] ^= packed[hits[-1]]
-            packed[[rank, hits[-1]]] = packed[[hits[-1], rank]]
-            pivots.append(column)
-    return np.unpackbits(packed[: len(pivots)], axis=1, count=matrix.shape[1]), np.array(pivots, np.int64)
+def check_shape(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a matrix that no code here can have, before it is made dense."""
+    if len(shape) != 2 or shape[1] == 0:
+        raise ValueError(
+            f"{name} must be a matrix with one column for each code bit, got shape {list(shape)}"
+        )
+    _checks.dense_length(shape[1], "a code that is given by a matrix")
+    if shape[0] > MAX_ROWS:
+        raise ValueError(f"{name} may have at most {MAX_ROWS} rows, got {shape[0]}")
+
+
+def checked_matrix(name: str, value: Any) -> np.ndarray:
+    """A user's tensor, array, sparse matrix or nested list, as a new uint8 array."""
+    if hasattr(value, "shape"):
+        check_shape(name, tuple(value.shape))
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    elif isinstance(value, Tensor):
+        value = value.to_dense()
+    matrix = np.asarray(_checks.array(name, value))
+    check_shape(name, matrix.shape)
+    ones = matrix == 1
+    for row, column in np.argwhere(~ones & (matrix != 0))[:1]:
+        raise ValueError(
+            f"{name} must hold only 0 and 1, got {matrix[row, column]} at row {row}, column {column}"
+        )
+    return np.ascontiguousarray(ones).view(np.uint8)
+
+
+def row_reduce(matrix: np.ndarray, order: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The reduced row echelon form without its zero rows, and the pivot column of each row.
+
+    Pivots are sought among the columns in ``order``, by default all of them from the left.
+    """
+    rows, columns = packed(matrix), matrix.shape[1]
+    pivots = np.empty(len(rows), np.int64)
+    rank = eliminate(rows, np.arange(columns) if order is None else np.array(order, np.int64), pivots)
+    return unpacked(rows[:rank], columns), pivots[:rank]
+
+
+def null_space(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A basis of the words that are orthogonal to the rows, and the columns in which it is the identity.
+
+    Those columns are as far to the left as they can be.
+    """
+    n = matrix.shape[1]
+    reduced, pivots = row_reduce(matrix, np.arange(n)[::-1])
+    free = np.setdiff1d(np.arange(n), pivots)
+    columns = np.zeros((n, len(free)), np.uint8)
+    columns[free, np.arange(len(free))] = 1
+    columns[pivots] = reduced.take(free, 1)
+    return np.ascontiguousarray(columns.T), free
+
+
+def multiply(bits: Tensor, rows: Tensor, columns: int) -> Tensor:
+    """``bits @ matrix`` modulo 2, for uint8 ``[..., k]`` and the matrix's ``packed`` rows."""
+    if bits.device.type == "cpu":
+        return multiply_packed(bits.unsqueeze(0).flatten(0, -2), rows, columns).reshape(
+            *bits.shape[:-1], columns
+        )
+    return weighted_sums(bits, unpack(rows, columns).T) & 1
+
+
+def unpack(rows: Tensor, columns: int) -> Tensor:
+    """A ``packed`` matrix as uint8, on its device."""
+    places = torch.arange(8, dtype=torch.uint8, device=rows.device)
+    return (rows.view(torch.uint8)[..., None] >> places & 1).flatten(1)[:, :columns]

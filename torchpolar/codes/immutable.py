@@ -33,6 +33,7 @@ class Immutable(nn.Module, ABC, Generic[Plan]):
     _FIXED: ClassVar[tuple[str, ...]] = ()  # the attributes of the definition
     _cpu_plan: Plan
     _plan: Plan  # the same, on the module's device
+    _tables: dict[str, tuple[Any, Any]]  # from ``tables_of``, on the CPU and on the module's device
     _in_use = False  # a lattice, encoder or decoder was built on it
     _is_replica = False  # set by nn.DataParallel
 
@@ -71,12 +72,13 @@ class Immutable(nn.Module, ABC, Generic[Plan]):
         for name, value in attributes.items():
             super().__setattr__(name, value)
         with torch.inference_mode(False):  # or autograd could never use the tables
-            self._cpu_plan = self._make_plan()
+            self._cpu_plan, self._tables = self._make_plan(), {}
         self._move(device)
 
     def _move(self, device: torch.device) -> None:
         with torch.inference_mode(False):
             self._plan = plan_on(device, self._cpu_plan)
+            self._tables = {name: (cpu, plan_on(device, cpu)) for name, (cpu, _) in self._tables.items()}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self._FIXED:
@@ -118,7 +120,9 @@ class Immutable(nn.Module, ABC, Generic[Plan]):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds no plan, so that a later release may plan in another way."""
-        state = {k: v for k, v in super().__getstate__().items() if k not in ("_plan", "_cpu_plan")}
+        state = {
+            k: v for k, v in super().__getstate__().items() if k not in ("_plan", "_cpu_plan", "_tables")
+        }
         return state | {"_placed": torch.empty(0, device=device_of(self))}  # map_location moves it
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -133,6 +137,16 @@ def plan_of(source: Immutable[Plan]) -> Plan:
     if source._is_replica:  # nn.DataParallel copies only buffers, and makes each replica's GPU current
         return plan_on(torch.device("cuda"), source._plan)
     return source._plan
+
+
+def tables_of(source: Immutable[Any], build: Callable[[Any], Plan]) -> Plan:
+    """Further tables that only some decoders need. ``build(source)`` makes them on the CPU, once."""
+    if build.__name__ not in source._tables:
+        with torch.inference_mode(False):
+            cpu = build(source)
+            source._tables[build.__name__] = cpu, plan_on(source._plan.device, cpu)
+    tables = source._tables[build.__name__][1]
+    return plan_on(torch.device("cuda"), tables) if source._is_replica else tables
 
 
 def cpu_plan_of(source: Immutable[Plan]) -> Plan:
@@ -166,14 +180,22 @@ def as_loaded(source: _Source, state: Mapping[str, Any], prefix: str) -> _Source
 class BuiltOnCode(nn.Module):
     """Base of the modules that hold a code or a lattice as an attribute."""
 
+    _TABLES: ClassVar[tuple[Callable[[Any], Any], ...]] = ()  # made at once, as torch.compile cannot do it
+
+    def _adopt(self, value: object) -> None:
+        if isinstance(value, Immutable):
+            for build in self._TABLES:
+                tables_of(value, build)
+            mark_in_use(value)
+
     def __setattr__(self, name: str, value: Any) -> None:
-        mark_in_use(value)
+        self._adopt(value)
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for child in self.children():
-            mark_in_use(child)
+            self._adopt(child)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
         for name, own in list(self.named_children()):

@@ -1,89 +1,140 @@
-"""Any nested binary linear codes of length 2^m, as pre-transformed polar codes."""
+"""Any binary linear code, from its generator or parity-check matrix."""
 
-from collections.abc import Sequence
+import hashlib
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpolar import _checks, _tensors
-from torchpolar.codes.binary_matrix import row_reduce
-from torchpolar.codes.polar import PolarCode
-from torchpolar.codes.pretransform import PreTransform
-from torchpolar.codes.transform import polar_transform
+from torchpolar.codes.base import BinaryCode
+from torchpolar.codes.binary_matrix import checked_matrix, multiply, null_space, row_reduce
+from torchpolar.codes.immutable import cpu_plan_of
+from torchpolar.codes.mapping import llr_sources
+from torchpolar.codes.ordering import Placement, best_placement, frozen_constraints
+from torchpolar.codes.planning import plan_constraints
+from torchpolar.codes.writing import hexadecimal_rows
+from torchpolar.kernels.cpu.binary_matrix import packed, unpacked
+from torchpolar.kernels.plan import MappedPlan, table
 
 
-def nested_codes(generators: Sequence[Any]) -> list[PolarCode]:
-    """Polar codes with one shared pre-transform that have the same codewords as these matrices' rows.
+class LinearCode(BinaryCode[MappedPlan]):
+    """What ``linear_code`` returns. A file may bring the ``placement`` that was found when it was saved."""
 
-    The matrices go from the smallest code to the largest. G is its own inverse, so a row times G is
-    a word u, and the pivots of those words are the information positions. The map from messages to
-    codewords is the polar code's own. List decoding works best when the coordinates are in an order
-    that makes the codes subcodes of Reed–Muller codes, as ``extended_bch_generator`` does.
+    _given: dict[str, np.ndarray]  # the user's matrices, packed
+    _placement: Placement
 
-    >>> [code.k for code in nested_codes([extended_bch_generator(16, 8), extended_bch_generator(16, 4)])]
-    [5, 11]
+    def __init__(self, generator: Any, parity_check: Any, placement: Placement | None = None) -> None:
+        super().__init__()
+        named = {"generator": generator, "parity_check": parity_check}
+        given = {name: checked_matrix(name, matrix) for name, matrix in named.items() if matrix is not None}
+        if not given:
+            raise TypeError("give a generator or a parity_check matrix")
+        rows, checks = _both_matrices(given)
+        k, n = rows.shape
+        definition = {"n": n, "k": k, "_given": {name: packed(matrix) for name, matrix in given.items()}}
+        definition["_placement"] = best_placement(checks, k) if placement is None else placement
+        self._define(definition, torch.get_default_device())
+
+    def _matrices(self) -> dict[str, np.ndarray]:
+        return {name: unpacked(words, self.n) for name, words in self._given.items()}
+
+    def _make_plan(self) -> MappedPlan:
+        (positions, extended), (rows, checks) = self._placement, _both_matrices(self._matrices())
+        digest = hashlib.sha256(
+            f"{self.n} {extended} {[(k, len(v)) for k, v in self._given.items()]}".encode()
+        )
+        for part in *self._given.values(), positions:
+            digest.update(part.astype("<i8").tobytes())
+        self._fingerprint = digest.hexdigest()
+
+        pivots, inverse = systematic_form(rows)  # a decoder reads these code bits
+        read = np.sort(positions[pivots])
+        shortened = self._placement.spare[: 0 if extended else None]
+        return MappedPlan(
+            n=self.n,
+            k=self.k,
+            mothers=(plan_constraints(*frozen_constraints(checks, self._placement), read),),
+            sources=llr_sources(positions, shortened, self._placement.size),
+            offset=table(np.zeros(0, np.uint8)),
+            message_order=table(np.searchsorted(read, positions[pivots])),
+            message_matrix=table(packed(inverse)),
+            encoder=table(packed(rows)),
+        )
+
+    def _encode(self, plan: MappedPlan, message: Tensor) -> Tensor:
+        return multiply(message, plan.encoder, plan.n)
+
+    def _generator(self) -> np.ndarray:
+        return unpacked(cpu_plan_of(self).encoder.numpy(), self.n)
+
+    def _parity_checks(self) -> np.ndarray:
+        given = self._given.get("parity_check")
+        return super()._parity_checks() if given is None else unpacked(given, self.n)
+
+    def _document(self) -> dict[str, Any]:
+        matrices = {name: hexadecimal_rows(matrix) for name, matrix in self._matrices().items()}
+        positions, extended = self._placement
+        return {
+            "kind": "linear",
+            "n": self.n,
+            **matrices,
+            "positions": positions.tolist(),
+            "extended": extended,
+        }
+
+
+def linear_code(*, generator: Any = None, parity_check: Any = None) -> LinearCode:
+    """The binary linear code with this generator or parity-check matrix, of any length up to 8,192.
+
+    A matrix is a tensor, an array, a SciPy sparse matrix or a list of rows. Its rows may be dependent, and
+    k comes from its rank. The code keeps your coordinates. It encodes with your generator, leaving out each
+    row that depends on earlier ones. Given only parity checks, it is systematic in its first independent
+    bits.
+
+    SC and list decoders take it. They are good on short codes and on polar codes in any of the usual
+    orders, and weak on other long codes.
+
+    >>> checks = [[1, 1, 0, 1, 1, 0, 0], [1, 0, 1, 1, 0, 1, 0], [0, 1, 1, 1, 0, 0, 1]]
+    >>> linear_code(parity_check=checks)(torch.tensor([1, 0, 1, 1])).tolist()
+    [1, 0, 1, 1, 0, 1, 0]
     """
-    if not isinstance(generators, list | tuple) or not generators:
-        raise TypeError("generators must be a non-empty list of matrices, one for each code")
-    forms = [_echelon_form(level, generator) for level, generator in enumerate(generators)]
-    n = forms[0][0].shape[1]
-    for level in range(1, len(forms)):
-        lower, upper = forms[level - 1][0], forms[level][0]
-        if upper.shape[1] != n:
-            raise ValueError(f"generator {level} has length {upper.shape[1]}, but generator 0 has length {n}")
-        if len(row_reduce(np.vstack([upper, lower]))[1]) > len(upper):
-            raise ValueError(f"the codes must be nested, but code {level - 1} is not inside code {level}")
-    matrix = np.eye(n, dtype=np.uint8)
-    for rows, pivots in reversed(forms):  # a position's row comes from the first code that frees it
-        matrix[pivots] = rows
-    pretransform = PreTransform(matrix)
-    return [PolarCode(n, pivots, pretransform=pretransform) for _, pivots in forms]
+    return LinearCode(generator, parity_check)
 
 
-def _echelon_form(level: int, generator: Any) -> tuple[np.ndarray, np.ndarray]:
-    name = f"generator {level}"
-    matrix = _checks.array(name, generator)
-    if matrix.ndim != 2:
-        raise ValueError(f"{name} must be a matrix of shape [k, n], got shape {list(matrix.shape)}")
-    _checks.dense_length(_checks.length(matrix.shape[1], f"the length of {name}"), "a generator matrix")
-    words = torch.from_numpy(np.nan_to_num(matrix.astype(np.float32), nan=np.inf))
-    return row_reduce(polar_transform(_tensors.bits(name, words)).numpy())
+def _both_matrices(given: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """A generator matrix of full rank, and a parity-check matrix."""
+    rows, checks = given.get("generator"), given.get("parity_check")
+    if rows is None:
+        checks = given["parity_check"]
+        rows = null_space(checks)[0]
+        if not len(rows) and len(checks) > checks.shape[1]:
+            raise ValueError(
+                f"the parity-check matrix is {len(checks)} × {checks.shape[1]}, and only the zero word "
+                "satisfies it: it needs one column for each code bit, so it is probably transposed"
+            )
+        return rows, checks
+    if len(row_reduce(rows)[1]) < len(rows):
+        rows = rows[row_reduce(rows.T)[1]]
+    if checks is None:
+        return rows, null_space(rows)[0]
+    if checks.shape[1] != rows.shape[1]:
+        raise ValueError(f"generator has {rows.shape[1]} columns, but parity_check has {checks.shape[1]}")
+    products = multiply(torch.from_numpy(rows), torch.from_numpy(packed(checks.T)), len(checks)).numpy()
+    if (failed := np.flatnonzero(products.any(0))).size:
+        raise ValueError(f"the generator's words do not satisfy row {failed[0]} of parity_check")
+    if (k := rows.shape[1] - len(row_reduce(checks)[1])) != len(rows):
+        raise ValueError(f"generator has rank {len(rows)}, but parity_check gives a code with k = {k}")
+    return rows, checks
 
 
-def extended_bch_generator(n: int, distance: int) -> Tensor:
-    """A generator matrix, uint8 ``[k, n]``, of the extended narrow-sense BCH code of this designed distance.
+def systematic_form(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """k independent columns of a generator matrix, and the matrix from their bits to the message.
 
-    Position i stands for the element of GF(n) whose polynomial coefficients are i's binary digits. A
-    word is in the code when the j-th powers of its positions add to zero for every j < distance − 1.
-
-    >>> extended_bch_generator(128, 16).shape
-    torch.Size([78, 128])
+    Where the columns are the message itself, that matrix is empty.
     """
-    n = _checks.length(n)
-    _checks.dense_length(n, "a BCH generator matrix")
-    if _checks.integer("distance", distance, 2, n) % 2:
-        raise ValueError(f"distance must be even for an extended code, got {distance}")
-    powers = _field_powers(n)
-    checks = [np.ones((1, n), np.uint8)]
-    for j in range(1, int(distance) - 1, 2):  # an even power follows from its half
-        values = np.zeros(n, np.int64)
-        values[powers] = powers[np.arange(n - 1) * j % (n - 1)]
-        checks.append((values >> np.arange(n.bit_length() - 1)[:, None] & 1).astype(np.uint8))
-    reduced, pivots = row_reduce(np.vstack(checks))
-    free = np.setdiff1d(np.arange(n), pivots)
-    generator = np.eye(n, dtype=np.uint8)[free]
-    generator[:, pivots] = reduced[:, free].T
-    return torch.from_numpy(generator)
-
-
-def _field_powers(n: int) -> np.ndarray:
-    """1, α, α², ... in GF(n), for the least primitive polynomial."""
-    polynomial, powers = n - 1, [0]
-    while len(set(powers)) < n - 1 or powers[0] == 0:
-        polynomial, powers = polynomial + 2, [1]
-        for _ in range(n - 2):
-            doubled = powers[-1] << 1
-            powers.append(doubled ^ polynomial if doubled & n else doubled)
-    return np.array(powers)
+    k, n = rows.shape
+    simplest_first = np.argsort(rows.sum(0, dtype=np.int32) != 1, kind="stable")
+    reduced, pivots = row_reduce(np.hstack([rows, np.eye(k, dtype=np.uint8)]), simplest_first)
+    inverse = reduced[:, n:]
+    return (pivots[inverse.argmax(0)], inverse[:0, :0]) if 0 < k == inverse.sum() else (pivots, inverse)

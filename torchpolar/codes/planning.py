@@ -7,8 +7,7 @@ from torchpolar import _checks
 from torchpolar.codes.binary_matrix import row_reduce
 from torchpolar.codes.pretransform import PreTransform, filled_columns, solved_columns
 from torchpolar.codes.transform import encode_at
-from torchpolar.kernels import plan
-from torchpolar.kernels.plan import CodePlan, table
+from torchpolar.kernels.plan import CHECK, DYNAMIC, FREE, FROZEN, CodePlan, node_kinds, parity_taps, table
 
 
 def plan_code(
@@ -23,16 +22,41 @@ def plan_code(
     parities = np.zeros((len(dynamic), n), np.uint8)
     parities[np.searchsorted(dynamic, filled[frozen])] = solved[frozen]
 
-    leaves = np.where(free, plan.FREE, plan.FROZEN)
-    leaves[dynamic], leaves[checks] = plan.DYNAMIC, plan.CHECK
-    kinds = plan.node_kinds(leaves)
+    plan = _plan_tree(free, dynamic, parities, checks)._replace(
+        filled_positions=table(filled),
+        fill_weights=table(fill_weights := fill_weights[:, info].astype(np.uint8)),
+        mixed=table(np.searchsorted(info, filled[mixed])),
+        unmix_weights=table(solved[mixed][:, info]),
+    )
+    if not systematic:
+        return plan
+    if not len(filled):
+        return plan._replace(systematic=True, systematic_passes=_systematic_passes(free))
+    read, solver = _solve_systematic(free, filled, fill_weights)
+    return plan._replace(systematic=True, read_positions=table(read), systematic_solver=table(solver))
 
-    fill_weights = fill_weights[:, info].astype(np.uint8)
-    read, solver = info, np.zeros((0, 0), np.uint8)
-    if systematic and len(filled):
-        read, solver = _solve_systematic(free, filled, fill_weights)
+
+def plan_constraints(constraints: np.ndarray, frozen: np.ndarray, read: np.ndarray) -> CodePlan:
+    """A plan for decoding only, in which row i of ``constraints`` on u fixes position ``frozen[i]``.
+
+    Each row must hold its frozen position, and otherwise only earlier free ones. Decoders read x at ``read``.
+    """
+    free = ~np.isin(np.arange(constraints.shape[1]), frozen)
+    constraints[np.arange(len(frozen)), frozen] = 0
+    rows = np.flatnonzero(constraints.any(1))
+    rows = rows[np.argsort(frozen[rows])]
+    plan = _plan_tree(free, frozen[rows], constraints[rows], frozen[:0])
+    return plan._replace(systematic=True, read_positions=table(read))
+
+
+def _plan_tree(free: np.ndarray, dynamic: np.ndarray, parities: np.ndarray, checks: np.ndarray) -> CodePlan:
+    """The decoding tree, in a plan whose message is u at the free positions."""
+    leaves = np.where(free, FREE, FROZEN)
+    leaves[dynamic], leaves[checks] = DYNAMIC, CHECK
+    kinds, info = node_kinds(leaves), np.flatnonzero(free)
+    no_rows = np.zeros((0, len(info)), np.uint8)
     return CodePlan(
-        n=n,
+        n=len(free),
         k=len(info),
         info_positions=table(info),
         frozen_positions=table(np.flatnonzero(~free)),
@@ -41,15 +65,15 @@ def plan_code(
         tree=kinds.tobytes(),
         dynamic_positions=table(dynamic),
         parities=table(parities),
-        taps=table(plan.parity_taps(dynamic, parities)),
-        filled_positions=table(filled),
-        fill_weights=table(fill_weights),
-        systematic=systematic,
-        read_positions=table(read),
-        mixed=table(np.searchsorted(info, filled[mixed])),
-        unmix_weights=table(solved[mixed][:, info]),
-        systematic_solver=table(solver),
-        systematic_passes=_systematic_passes(free) if systematic else 0,
+        taps=table(parity_taps(dynamic, parities)),
+        filled_positions=table(info[:0]),
+        fill_weights=table(no_rows),
+        systematic=False,
+        read_positions=table(info),
+        mixed=table(info[:0]),
+        unmix_weights=table(no_rows),
+        systematic_solver=table(no_rows),
+        systematic_passes=0,
     )
 
 

@@ -8,15 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpolar import _checks, _tensors
+from torchpolar import _checks
+from torchpolar.codes.base import BinaryCode
 from torchpolar.codes.encoding import codewords
-from torchpolar.codes.immutable import Immutable, plan_of
+from torchpolar.codes.immutable import cpu_plan_of, plan_of
 from torchpolar.codes.planning import plan_code
-from torchpolar.codes.pretransform import PreTransform, entries_of, from_entries
+from torchpolar.codes.pretransform import PreTransform, columns_of, entries_of, from_entries
+from torchpolar.codes.transform import checks_on_u
 from torchpolar.kernels.plan import CodePlan, table
 
 
-class PolarCode(Immutable[CodePlan]):
+class PolarCode(BinaryCode[CodePlan]):
     """The encoder ``code(bits)``, from ``[..., k]`` to ``[..., n]`` in the same dtype.
 
     The message fills v at ``info_positions``, in ascending order, and the codeword is ``v @ T @ G``.
@@ -37,8 +39,6 @@ class PolarCode(Immutable[CodePlan]):
         *("n", "k", "systematic", "pretransform", "_pretransform_entries"),
         *("info_positions", "frozen_positions", "check_positions", "systematic_positions"),
     )
-    n: int
-    k: int
     systematic: bool
     pretransform: PreTransform | None
     _free: np.ndarray  # the information positions, as a mask
@@ -86,15 +86,6 @@ class PolarCode(Immutable[CodePlan]):
             raise ValueError("this code is not systematic: build it with systematic=True")
         return plan_of(self).read_positions.clone()
 
-    def forward(self, bits: Tensor) -> Tensor:
-        plan = plan_of(self)
-        message = _tensors.bits("bits", bits, self.k, plan.device)
-        return _tensors.with_nan(codewords(plan, message).to(bits.dtype), bits)
-
-    def fingerprint(self) -> str:
-        """A digest of the code: equal for codes with the same positions, pre-transform and mapping."""
-        return self._fingerprint
-
     def extra_repr(self) -> str:
         extras = {
             "pretransform": self.pretransform,
@@ -104,6 +95,20 @@ class PolarCode(Immutable[CodePlan]):
         return ", ".join(
             [f"n={self.n}, k={self.k}", *(f"{key}={value}" for key, value in extras.items() if value)]
         )
+
+    def _encode(self, plan: CodePlan, message: Tensor) -> Tensor:
+        return codewords(plan, message)
+
+    def _parity_checks(self) -> np.ndarray:
+        """One check for each frozen position: that entry of u = x @ G equals its parity."""
+        plan, frozen = cpu_plan_of(self), np.flatnonzero(~self._free)
+        on_u = np.zeros((len(frozen), self.n), np.uint8)
+        on_u[np.searchsorted(frozen, plan.dynamic_positions.numpy())] = plan.parities.numpy()
+        on_u[np.arange(len(frozen)), frozen] = 1
+        return checks_on_u(on_u).copy()
+
+    def _document(self) -> dict[str, Any]:
+        return {"kind": "polar", **document_of(self)}
 
     def _make_plan(self) -> CodePlan:
         digest = hashlib.sha256(f"{self.n} {self.k} {len(self._check_list)} {self.systematic}".encode())
@@ -150,6 +155,17 @@ def _checked(n: int, info_positions: Any, check_positions: Any, pretransform: An
     for position in checks[free[checks]][:1]:
         raise ValueError(f"check position {position} is also in info_positions, but must be frozen")
     return {"n": n, "k": int(free.sum()), "pretransform": pretransform, "_free": free, "_check_list": checks}
+
+
+def positions_of(code: PolarCode) -> dict[str, Any]:
+    """The keys of a file that describe a code, but for its length and pre-transform."""
+    info, checks = np.flatnonzero(code._free).tolist(), code._check_list.tolist()
+    return {"info_positions": info, "check_positions": checks, "systematic": code.systematic}
+
+
+def document_of(code: PolarCode) -> dict[str, Any]:
+    """The keys of a file that describe a code."""
+    return {"n": code.n, **positions_of(code), "pretransform": columns_of(code.pretransform)}
 
 
 def free_mask(code: PolarCode) -> np.ndarray:

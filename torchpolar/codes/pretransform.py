@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchpolar import _checks
+from torchpolar import _checks, _tensors
 
 # Generator polynomials by degree, the highest power in the highest bit. Degrees 6, 11, 16 and 24 are
 # those of 3GPP TS 38.212, section 5.1 (24 is CRC24C). The others are primitive.
@@ -132,6 +132,16 @@ def entries_of(pretransform: PreTransform | None) -> np.ndarray:
     return np.zeros((0, 2), np.int64) if pretransform is None else pretransform._entries
 
 
+def columns_of(pretransform: PreTransform | None) -> list[dict[str, Any]] | None:
+    """The ones above the diagonal, by column, as a file holds them."""
+    if pretransform is None:
+        return None
+    rows, of_column = pretransform._entries.T
+    positions, starts = np.unique(of_column, return_index=True)
+    parts = zip(positions, np.split(rows, starts)[1:], strict=True)
+    return [{"column": int(column), "rows": part.tolist()} for column, part in parts]
+
+
 def filled_columns(pretransform: PreTransform | None, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The positions at which u can differ from v, and the ``free`` entries of v that add to each."""
     entries = entries_of(pretransform)
@@ -164,6 +174,7 @@ def weighted_sums(u: Tensor, weights: Tensor) -> Tensor:
 
     CUDA has no integer product, and float64 is safe from autocast and TF32.
     """
+    _tensors.check_float64(u.device, "a CRC, a pre-transform or a matrix")
     matrix = weights.double().T
     if u.dtype != torch.int64:
         sums = u.double() @ matrix

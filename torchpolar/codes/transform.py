@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,19 @@ def encode_at(bits: Tensor, positions: Tensor, n: int) -> Tensor:
     shape = *bits.shape[:-1], n
     if bits.device.type == "cpu":
         return encode(bits.unsqueeze(0).flatten(0, -2), positions, n).reshape(shape)
-    return butterfly(bits.new_zeros(shape).index_copy(-1, positions, bits), torch.bitwise_xor)
+    return butterfly(bits.new_zeros(shape).index_add(-1, positions, bits), torch.bitwise_xor)
+
+
+def bit_reversal(n: int) -> np.ndarray:
+    """Each of the n positions with its binary digits in reverse order."""
+    return np.arange(n).reshape([2] * (n.bit_length() - 1)).T.ravel()
+
+
+def checks_on_u(checks: np.ndarray) -> np.ndarray:
+    """Parity checks on x = u @ G as checks on u, or the reverse: ``checks @ G.T`` modulo 2."""
+    n = checks.shape[1]  # G's transpose is G with its rows and its columns reversed
+    mirrored = torch.from_numpy(checks[:, ::-1].copy())
+    return encode_at(mirrored, torch.arange(n, device="cpu"), n).numpy()[:, ::-1]
 
 
 def _length(u: Tensor) -> int:

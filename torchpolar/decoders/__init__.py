@@ -1,8 +1,10 @@
-"""Decoders for binary polar codes and for lattices."""
+"""Decoders for binary codes and for lattices."""
 
 from torchpolar.decoders.binary.bp import BPDecoder
+from torchpolar.decoders.binary.osd import OSDecoder
 from torchpolar.decoders.binary.sc import SCDecoder
 from torchpolar.decoders.binary.scl import Candidates, SCLDecoder
+from torchpolar.decoders.binary.tanner import TannerDecoder
 from torchpolar.decoders.lattice.exact import ExactDecoder
 from torchpolar.decoders.lattice.multistage import MultistageDecoder
 from torchpolar.decoders.lattice.soft import SoftMultistageDecoder
@@ -12,7 +14,9 @@ __all__ = [
     "Candidates",
     "ExactDecoder",
     "MultistageDecoder",
+    "OSDecoder",
     "SCDecoder",
     "SCLDecoder",
     "SoftMultistageDecoder",
+    "TannerDecoder",
 ]

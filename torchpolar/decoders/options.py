@@ -12,6 +12,7 @@ from torchpolar.kernels.backend import Backend, Decoded, DecodedList
 from torchpolar.kernels.plan import CodePlan
 
 CHECK_NODES = ("minsum", "exact")
+MAX_ITERATIONS = 10_000
 
 _BYTES_PER_VALUE = 16  # per path and position: what the tensor version holds at its peak in float32
 
@@ -33,9 +34,11 @@ class SCFamily(nn.Module):
     def _sc(self, plan: CodePlan, llr: Tensor) -> Decoded:
         return self._backend_for(llr).sc(plan, llr, self._exact)
 
-    def _list(self, plan: CodePlan, llr: Tensor, metrics: Tensor, size: int, count: int) -> DecodedList:
+    def _list(
+        self, plan: CodePlan, llr: Tensor, exact: bool, metrics: Tensor, size: int, count: int
+    ) -> DecodedList:
         kernel = self._backend_for(llr).scl
-        return (scl.decode if kernel is None else kernel)(plan, llr, self._exact, metrics, size, count)
+        return (scl.decode if kernel is None else kernel)(plan, llr, exact, metrics, size, count)
 
     def extra_repr(self) -> str:
         return f"check_node={self.check_node!r}, backend={self.backend!r}"

@@ -1,13 +1,14 @@
 """Bit-channel reliabilities, constructors of codes and lattices, the designer and the shipped designs."""
 
-from torchpolar.design.aff3ct import read_reliability, write_reliability
 from torchpolar.design.constructors import barnes_wall, code_from_order, polar_code, polar_lattice
 from torchpolar.design.designer import design_lattice
 from torchpolar.design.evolution import density_evolution
+from torchpolar.design.nr import nr_code
 from torchpolar.design.orders import reliability_order
 from torchpolar.design.prediction import Report, level_error_rates, report
 from torchpolar.design.quantised import BitChannels, tal_vardy
-from torchpolar.design.shipped import load_lattice
+from torchpolar.design.reliability_files import read_reliability, write_reliability
+from torchpolar.design.shipped import load_code, load_lattice
 
 __all__ = [
     "BitChannels",
@@ -17,7 +18,9 @@ __all__ = [
     "density_evolution",
     "design_lattice",
     "level_error_rates",
+    "load_code",
     "load_lattice",
+    "nr_code",
     "polar_code",
     "polar_lattice",
     "read_reliability",

@@ -2,15 +2,19 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchpolar import _checks
-from torchpolar.channels import Mod2AWGN
+from torchpolar.channels import BPSKAWGN, Mod2AWGN
+from torchpolar.channels.binary import bpsk_sigma
 from torchpolar.codes import PolarCode, PreTransform
-from torchpolar.design.mixture import KnownChannel
-from torchpolar.design.orders import reliability_order
+from torchpolar.codes.rate_matched import RateMatchedCode
+from torchpolar.design.mixture import KnownChannel, mixture
+from torchpolar.design.orders import TABLES, reliability_order
+from torchpolar.design.rate_matching import RATE_MATCHINGS, best_pattern
 from torchpolar.lattice import ConstructionD
 from torchpolar.theory.arguments import dimensions
 
@@ -60,10 +64,14 @@ def check_order(order: ArrayLike) -> NDArray:
 def code_from_order(order: ArrayLike, k: int, *, crc_bits: int = 0) -> PolarCode:
     """The polar code on the best positions of ``order``, which lists all n positions, most reliable first.
 
+    They count from 0, or from 1 if they run from 1 to n.
+
     >>> code_from_order([3, 1, 2, 0], k=2).info_positions.tolist()
     [1, 3]
     """
-    order = check_order(order)
+    given = _checks.array("order", order)
+    from_one = given.ndim == 1 and np.array_equal(np.sort(given), np.arange(len(given)) + 1)
+    order = check_order(given - 1 if from_one and given.dtype != bool else given)
     n = len(order)
     k = _checks.integer("k", k, 0, n)
     if n > 1 and order[0] == 0 and order[-1] == n - 1:
@@ -76,21 +84,62 @@ def code_from_order(order: ArrayLike, k: int, *, crc_bits: int = 0) -> PolarCode
 
 
 def polar_code(
-    n: int, k: int, channel: KnownChannel | None = None, *, method: str = "tal-vardy", crc_bits: int = 0
-) -> PolarCode:
-    """The polar code with k message bits (the CRC not counted) constructed for ``channel``.
+    n: int,
+    k: int,
+    channel: KnownChannel | None = None,
+    *,
+    method: str = "tal-vardy",
+    crc_bits: int = 0,
+    ebn0_db: float | None = None,
+    esn0_db: float | None = None,
+    rate_matching: str = "auto",
+) -> Any:
+    """The polar code with n code bits and k message bits (the CRC not counted), constructed for ``channel``.
 
-    ``method`` is ``"tal-vardy"``, ``"density-evolution"``, ``"gaussian"`` or ``"bhattacharyya"``, which need
-    ``channel``, or ``"reed-muller"`` or ``"5g"``, which do not use it.
+    It is a ``PolarCode`` if n is a power of two. Otherwise the next longer code is shortened or punctured,
+    whichever predicts fewer SC errors, and its positions are ranked for that pattern.
+
+    Args:
+        method: ``"tal-vardy"``, ``"density-evolution"``, ``"gaussian"`` or ``"bhattacharyya"``, which need
+            a channel, or ``"reed-muller"`` or ``"5g"``, which do not.
+        ebn0_db, esn0_db: In place of ``channel``, the design point of BPSK over AWGN. The rate is k / n.
+        rate_matching: ``"auto"``, ``"shortening"`` or ``"puncturing"``.
 
     >>> from torchpolar import BEC
     >>> polar_code(8, 4, BEC(0.5)).info_positions.tolist()
     [3, 5, 6, 7]
+    >>> polar_code(200, 150, ebn0_db=4).rate_matching
+    'shortening'
     """
-    n = _checks.length(n)
+    n = _checks.integer("n", n, 1)
+    size = _checks.length(n if n > _checks.MAX_LENGTH else 1 << (n - 1).bit_length())
     k = _checks.integer("k", k, 0, n)
     crc_bits = _check_crc(crc_bits, k, n)
-    return codes_from_orders([reliability_order(n, channel, method=method)], [k], crc_bits)[0]
+    _checks.choice("rate_matching", rate_matching, RATE_MATCHINGS)
+    channel = _design_channel(k / n, channel=channel, ebn0_db=ebn0_db, esn0_db=esn0_db)
+    if n == size:
+        return codes_from_orders([reliability_order(n, channel, method=method)], [k], crc_bits)[0]
+    # This checks the method and the channel. A table's patterns are compared at an Eb/N0 of 3 dB.
+    table = reliability_order(size if method in TABLES else 1, channel, method=method)
+    masses = mixture(BPSKAWGN(bpsk_sigma(3.0, max(k, 1) / n)) if channel is None else channel)
+    pattern, order = best_pattern(
+        n, k + crc_bits, masses, method, rate_matching, table if method in TABLES else None
+    )
+    return RateMatchedCode(
+        codes_from_orders([order], [k], crc_bits),
+        np.setdiff1d(np.arange(size), pattern.unsent),
+        shortened=pattern.unsent if pattern.shortened else (),
+    )
+
+
+def _design_channel(rate: float, **ways: Any) -> KnownChannel | None:
+    given = [name for name, value in ways.items() if value is not None]
+    if len(given) > 1:
+        raise ValueError(f"give one of {', '.join(ways)}, got {' and '.join(given)}")
+    if given in ([], ["channel"]):
+        return ways["channel"]
+    decibels = _checks.decibels(given[0], ways[given[0]])
+    return BPSKAWGN(bpsk_sigma(decibels, rate if given == ["ebn0_db"] and rate else 1))
 
 
 def polar_lattice(

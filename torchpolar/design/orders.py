@@ -2,8 +2,10 @@
 
 import functools
 from importlib import resources
+from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from torchpolar import _checks
@@ -11,7 +13,37 @@ from torchpolar.design import mixture, tree
 from torchpolar.design.evolution import density_evolution
 from torchpolar.design.quantised import degraded_bounds
 
-METHODS = ("tal-vardy", "density-evolution", "gaussian", "bhattacharyya", "reed-muller", "5g")
+TABLES = ("reed-muller", "5g")  # the methods that use no channel
+METHODS = ("tal-vardy", "density-evolution", "gaussian", "bhattacharyya", *TABLES)
+
+
+class Order(np.ndarray):
+    """A NumPy array of positions that torch's functions take too, since a code's positions are tensors."""
+
+    def numpy(self) -> NDArray:
+        return self.view(np.ndarray)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """Whatever is computed from an order is a plain array."""
+        return array[()] if return_scalar else array.view(np.ndarray)
+
+    def __repr__(self) -> str:
+        return repr(self.numpy())
+
+    @classmethod
+    def __torch_function__(cls, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def converted(value: Any) -> Any:
+            if isinstance(value, Order):
+                return (
+                    value.numpy()
+                    if function in (torch.tensor, torch.from_numpy)
+                    else torch.tensor(value.copy().numpy())
+                )
+            return type(value)(map(converted, value)) if type(value) in (list, tuple) else value
+
+        return function(
+            *converted(args), **{name: converted(value) for name, value in (kwargs or {}).items()}
+        )
 
 
 @functools.cache
@@ -51,8 +83,10 @@ def reliability_order(
     >>> reliability_order(8, method="5g").tolist()
     [7, 6, 5, 3, 4, 2, 1, 0]
     """
-    n = _checks.length(n)
-    _checks.choice("method", method, METHODS)
+    return _order(_checks.length(n), channel, _checks.choice("method", method, METHODS)).view(Order)
+
+
+def _order(n: int, channel: mixture.KnownChannel | None, method: str) -> NDArray:
     if channel is not None:
         mixture.check_channel(channel)
     if method == "5g":

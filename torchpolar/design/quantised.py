@@ -32,7 +32,8 @@ class BitChannels:
     """The capacity lost to quantisation: the channel's own less the mean of ``capacity``."""
 
 
-def _merge(channels: NDArray, pairs: int) -> NDArray:
+def merge_outputs(channels: NDArray, pairs: int) -> NDArray:
+    """Degrade each of a batch of mixtures to this many pairs of outputs."""
     merged = np.zeros((len(channels), 2, pairs))
     with np.errstate(invalid="ignore"):
         order = np.argsort(np.nan_to_num(channels[:, 1] / channels[:, 0], nan=2.0))
@@ -52,12 +53,12 @@ def degraded_bounds(n: int, masses: NDArray, pairs: int = 32) -> tuple[NDArray, 
     orderings = np.where(i == j, 1.0, 2.0)
 
     def split(channels: NDArray) -> tuple[NDArray, NDArray]:
-        merged = _merge(channels, pairs)
+        merged = merge_outputs(channels, pairs)
         check, bit = mixture.combine(merged.take(i, -1) * orderings, merged.take(j, -1))
         return np.concatenate([check, np.zeros_like(check)], -1), bit
 
     odds, error, capacity = np.empty((3, n))
-    for channels, below in tree.descend(_merge(masses[None], pairs)[0], n, split, _settled):
+    for channels, below in tree.descend(merge_outputs(masses[None], pairs)[0], n, split, _settled):
         odds[below] = t = tree.bhattacharyya_recursion(mixture.log_odds(channels), below.shape[1])
         if below.shape[1] == 1:
             error[below[:, 0]], capacity[below[:, 0]] = channels[:, 1].sum(-1), mixture.capacity(channels)

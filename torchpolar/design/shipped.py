@@ -1,9 +1,14 @@
-"""Saved lattices: the user's files, and the designs in the ``designs`` folder."""
+"""Opens lattices and codes: the user's files, and the shipped ones by name."""
 
 import os
+from collections.abc import Collection
 from importlib import resources
 
+from torchpolar import _checks
 from torchpolar._files import StrPath
+from torchpolar.codes import BinaryCode
+from torchpolar.codes.reading import read_code
+from torchpolar.design.benchmark_codes import BENCHMARK_CODES
 from torchpolar.lattice import ConstructionD, read_lattice
 
 
@@ -16,14 +21,41 @@ def load_lattice(path_or_name: StrPath) -> ConstructionD:
     >>> load_lattice("paper-1024").k
     (225, 922)
     """
-    if not isinstance(path_or_name, str | os.PathLike):
-        raise TypeError(f"path_or_name must be a path or a shipped lattice's name, got {path_or_name!r:.80}")
     files = resources.files("torchpolar.design").joinpath("designs").iterdir()
     shipped = {file.name.removesuffix(".json"): file for file in files if file.name.endswith(".json")}
-    if isinstance(path_or_name, str) and path_or_name in shipped:
-        with resources.as_file(shipped[path_or_name]) as path:
-            return read_lattice(path)
+    if not _is_shipped(path_or_name, shipped, "lattice"):
+        return read_lattice(path_or_name)
+    with resources.as_file(shipped[str(path_or_name)]) as path:
+        return read_lattice(path)
+
+
+def load_code(path_or_name: StrPath, *, matrix: str | None = None, transpose: bool = False) -> BinaryCode:
+    """A shipped binary code by its name, one saved by ``code.save(path)``, or the code of a matrix file.
+
+    A matrix may be an alist, dense text, ``.npy``, ``.mat``, or a SciPy sparse ``.npz``.
+
+    Args:
+        matrix: ``"parity_check"`` or ``"generator"``. A matrix is taken for parity checks by default,
+            unless a ``.mat`` file names it G.
+        transpose: The file has a row, and not a column, for each code bit.
+
+    >>> load_code("benchmark-bch-63-45")
+    LinearCode(n=63, k=45)
+    """
+    if matrix is not None:
+        _checks.choice("matrix", matrix, ("parity_check", "generator"))
+    if _is_shipped(path_or_name, BENCHMARK_CODES, "code"):
+        return BENCHMARK_CODES[str(path_or_name)]()
+    return read_code(path_or_name, matrix, _checks.flag("transpose", transpose))
+
+
+def _is_shipped(path_or_name: StrPath, names: Collection[str], kind: str) -> bool:
+    """Whether it is one of the names. If not, it must be a file."""
+    if not isinstance(path_or_name, str | os.PathLike):
+        raise TypeError(f"path_or_name must be a path or a shipped {kind}'s name, got {path_or_name!r:.80}")
+    if isinstance(path_or_name, str) and path_or_name in names:
+        return True
     if not os.path.exists(path_or_name):
-        names = ", ".join(sorted(shipped))
-        raise FileNotFoundError(f"'{path_or_name}' is neither a file nor a shipped lattice ({names})")
-    return read_lattice(path_or_name)
+        listed = ", ".join(sorted(names))
+        raise FileNotFoundError(f"'{path_or_name}' is neither a file nor a shipped {kind} ({listed})")
+    return False

@@ -60,9 +60,21 @@ def bhattacharyya_recursion(t: NDArray, n: int) -> NDArray:
     return _recurse(t, n, _erasure_check)
 
 
+def erasure_step(a: NDArray, b: NDArray) -> tuple[NDArray, NDArray]:
+    """The check and bit nodes of two different channels: 1 − Z⁻ = (1 − Za)(1 − Zb), and Z⁺ = Za Zb."""
+    return -np.logaddexp(np.logaddexp(-a, -b), -a - b), np.logaddexp(np.logaddexp(a, b), a + b)
+
+
+def gaussian_step(a: NDArray, b: NDArray) -> tuple[NDArray, NDArray]:
+    """The same if the LLRs are Gaussian. Then the check node multiplies 1 − φ in place of 1 − Z."""
+    t, phi_odds = _gaussian_odds()
+    check = erasure_step(*(odds + np.interp(odds, t, phi_odds - t) for odds in (a, b)))[0]
+    return check + np.interp(check, phi_odds, t - phi_odds), erasure_step(a, b)[1]
+
+
 @functools.cache
-def _gaussian_correction() -> tuple[NDArray, NDArray]:
-    """What a check node on Gaussian LLRs adds to the erasure channel's log-odds, tabulated against them."""
+def _gaussian_odds() -> tuple[NDArray, NDArray]:
+    """The log-odds of Z and of φ, for Gaussian LLRs of many means."""
     mean = np.geomspace(1e-12, 1e6, 2000)
     # φ(m) = 1 − E tanh(L/2) for L ~ N(m, 2m) equals exp(−m/4) E sech(U/2) for U ~ N(0, 2m).
     deviation = np.sqrt(2 * mean)[:, None]
@@ -72,6 +84,13 @@ def _gaussian_correction() -> tuple[NDArray, NDArray]:
     small = np.log1p(-(weights * 2 * np.sinh(u / 4) ** 2 / np.cosh(u / 2)).sum(1))
     log_phi = np.where(mean < 1, small, np.log((weights / np.cosh(u / 2)).sum(1))) - mean / 4
     t, phi_odds = (np.log(-np.expm1(log)) - log for log in (-mean / 4, log_phi))
+    return t, phi_odds
+
+
+@functools.cache
+def _gaussian_correction() -> tuple[NDArray, NDArray]:
+    """What a check node on Gaussian LLRs adds to the erasure channel's log-odds, tabulated against them."""
+    t, phi_odds = _gaussian_odds()
     # The check node squares 1 − φ, as the erasure channel squares 1 − Z.
     target = _erasure_check(phi_odds)
     return t, target + np.interp(target, phi_odds, t - phi_odds) - _erasure_check(t)

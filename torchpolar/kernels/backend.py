@@ -47,6 +47,26 @@ class DecodeLattice(Protocol):
         """All levels of multistage decoding, with the Gaussian LLRs of ``llr_series`` at one σ."""
 
 
+class DecodeOrdered(Protocol):
+    def __call__(self, llr: Tensor, columns: Tensor, checks: int, order: int) -> Tensor:
+        """The uint8 codewords that ordered statistics find, from the packed columns of a full-rank H."""
+
+
+class SoftLattice(NamedTuple):
+    """Kernels for the soft lattice layer under Gaussian noise, at one σ. Each gives its own gradients."""
+
+    cosets: Callable[[LatticePlan, Tensor, Tensor, int], Tensor]
+    """``(plan, y, series, size)``: the final min-sum list modulo the period, as int16 ``[frames, size, n]``.
+    An empty slot starts with −1. ``size`` is from 2 to ``max_carried``."""
+    posterior_mean: Callable[[Tensor, Tensor, int, float, Tensor | None], tuple[Tensor, Tensor]]
+    """``(y, cosets, period, sigma, None)``: the mean of x, and nothing. With that mean's gradient as the last
+    argument, the gradients of y and of each frame's σ."""
+    cross_entropy: Callable[[LatticePlan, Tensor, Tensor, float], tuple[Tensor, ...]]
+    """``(plan, y, x, sigma)``: the box-plus loss, its slopes in y and σ, and whether x is a lattice point."""
+    serves: Callable[[LatticePlan, float], bool]
+    """Whether the last two can take this lattice and σ."""
+
+
 def _runs_anywhere(device: torch.device) -> None:
     return None
 
@@ -57,6 +77,8 @@ class Backend(NamedTuple):
     sc: DecodeSC
     scl: DecodeList | None = None
     multistage: DecodeLattice | None = None
+    osd: DecodeOrdered | None = None
+    soft_lattice: SoftLattice | None = None
     max_carried: int = 0
     """The most candidates that ``multistage`` can carry between levels."""
     automatic_on: str | None = None

@@ -1,5 +1,6 @@
 """Registering kernels as torch operators, which ``torch.compile`` treats as opaque calls."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -12,21 +13,49 @@ _LIBRARY = torch.library.Library("torchpolar", "FRAGMENT")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def cpu_op(fake: Callable[..., Any]) -> Callable[[_Function], _Function]:
-    """Register a typed function as ``torchpolar::<name>``. ``fake`` gives the shapes of its results.
+def cpu_op(fake: Callable[..., Any], framewise: int = 0) -> Callable[[_Function], _Function]:
+    """Register a typed function as ``torchpolar::<name>``, for the CPU.
 
     ``torch.library.custom_op`` would do the same, but it imports the compiler on its first call,
     which adds over a second to every program's start.
+
+    Args:
+        fake: Gives the shapes of its results.
+        framewise: How many of its first arguments have a row for each frame, as all its results then do.
     """
+    return lambda function: register(function, function.__name__, "CPU", fake, framewise)
 
-    def register(function: _Function) -> _Function:
-        name = function.__name__
-        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()))
-        _LIBRARY.impl(name, function, "CPU")
-        torch.library.register_fake(f"torchpolar::{name}", fake, lib=_LIBRARY)
-        return cast(_Function, getattr(torch.ops.torchpolar, name).default)
 
-    return register
+def register(function: _Function, name: str, key: str, fake: Callable[..., Any], framewise: int) -> _Function:
+    """As ``cpu_op``, for any of torch's dispatch keys."""
+    _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()))
+    _LIBRARY.impl(name, function, key)
+    torch.library.register_fake(f"torchpolar::{name}", fake, lib=_LIBRARY)
+    operator = getattr(torch.ops.torchpolar, name).default
+    torch.library.register_vmap(operator, functools.partial(_under_vmap, operator, framewise), lib=_LIBRARY)
+    return cast(_Function, operator)
+
+
+def _under_vmap(operator: Any, framewise: int, info: Any, dims: Any, *args: Any) -> tuple[Any, Any]:
+    """Take vmap's batch as more frames where that is the same, and otherwise call once for each entry."""
+    size, pairs = info.batch_size, list(zip(args, dims, strict=True))
+    if framewise and all(dim is None for dim in dims[framewise:]):
+        rows = [
+            arg.expand(size, *arg.shape) if dim is None else arg.movedim(dim, 0)
+            for arg, dim in pairs[:framewise]
+        ]
+        found = operator(*(arg.flatten(0, 1) for arg in rows), *args[framewise:])
+        parts = [part.unflatten(0, rows[0].shape[:2]) for part in _as_tuple(found)]
+    else:
+        calls = [
+            operator(*(arg if dim is None else arg.select(dim, i) for arg, dim in pairs)) for i in range(size)
+        ]
+        found, parts = calls[0], [torch.stack(part) for part in zip(*map(_as_tuple, calls), strict=True)]
+    return (tuple(parts), (0,) * len(parts)) if isinstance(found, tuple) else (parts[0], 0)
+
+
+def _as_tuple(found: Any) -> tuple[Tensor, ...]:
+    return found if isinstance(found, tuple) else (found,)
 
 
 def sc_shapes(llr: Tensor, kinds: Tensor, taps: Tensor, positions: Tensor, *_: bool) -> tuple[Tensor, Tensor]:

@@ -68,6 +68,30 @@ class CodePlan(NamedTuple):
         return self.kinds.device
 
 
+class MappedPlan(NamedTuple):
+    """The tables of a code that the polar decoders see through mother codes. See ``codes/mapping.py``."""
+
+    n: int
+    k: int
+    mothers: tuple[CodePlan, ...]
+    """Polar codes of one length."""
+    sources: Tensor
+    """``[copies, mother bits]``: the code bits whose LLRs add up to each mother bit's. The index n stands
+    for an LLR of 0, and n + 1 for a bit that is known to be 0."""
+    offset: Tensor
+    """uint8 ``[n]``: a word that is added to every codeword. Empty if it is zero."""
+    message_order: Tensor
+    """``[k]``: the order in which the mother codes' message bits are taken."""
+    message_matrix: Tensor
+    """The packed ``[k, k]`` matrix from those bits to the message. Empty if it is the identity."""
+    encoder: Tensor
+    """The packed generator matrix, or for a rate-matched code each code bit's mother bit."""
+
+    @property
+    def device(self) -> torch.device:
+        return self.sources.device
+
+
 class LatticePlan(NamedTuple):
     """The tables of a Construction D lattice."""
 

@@ -56,7 +56,7 @@ def lift(plan: LatticePlan, level: int, bits: Tensor) -> Tensor:
 
     Modulo 2 this is the level's codeword. Times ``2**level`` it is a lattice point.
     """
-    u = bits.new_zeros(*bits.shape[:-1], plan.n).index_copy(-1, plan.codes[level].info_positions, bits)
+    u = bits.new_zeros(*bits.shape[:-1], plan.n).index_add(-1, plan.codes[level].info_positions, bits)
     return _combine_rows(plan, u, plan.level_weights[level])
 
 

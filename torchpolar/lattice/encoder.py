@@ -4,12 +4,10 @@ import torch
 from torch import Tensor
 
 from torchpolar import _checks, _tensors
-from torchpolar.codes import PolarCode
-from torchpolar.codes.encoding import codewords
+from torchpolar.codes import BinaryCode, PolarCode
 from torchpolar.codes.immutable import BuiltOnCode, device_of, plan_of
 from torchpolar.codes.pretransform import weighted_sums
 from torchpolar.codes.transform import butterfly
-from torchpolar.kernels.plan import CodePlan
 from torchpolar.lattice.basis import checked_points, level_bits, lift
 from torchpolar.lattice.construction_d import ConstructionD
 
@@ -27,22 +25,22 @@ class SoftEncoder(BuiltOnCode):
     [0.75, 0.75, 0.25, 0.25]
     """
 
-    def __init__(self, source: PolarCode | ConstructionD) -> None:
+    def __init__(self, source: BinaryCode | ConstructionD) -> None:
         super().__init__()
-        if not isinstance(source, PolarCode | ConstructionD):
+        if not isinstance(source, BinaryCode | ConstructionD):
             raise TypeError(f"source must be a PolarCode or a ConstructionD, got {type(source).__name__}")
-        if isinstance(source, PolarCode) and (source.systematic or len(plan_of(source).filled_positions)):
-            _checks.dense_length(source.n, "soft encoding of a systematic or pre-transformed code")
+        if isinstance(source, BinaryCode) and not _is_plain(source):
+            _checks.dense_length(source.n, "soft encoding of a code that is not a plain polar code")
         self.source = source
 
     def forward(self, bits: Tensor) -> Tensor:
         source = self.source
-        size = source.k if isinstance(source, PolarCode) else sum(source.k)
+        size = source.k if isinstance(source, BinaryCode) else sum(source.k)
         ones = _tensors.tensor("bits", bits, size, device_of(source)).double()
         _tensors.require(~((ones < 0) | (ones > 1)), "bits must lie between 0 and 1", lambda: ones)
         clean, dtype = ones.nan_to_num(0), _tensors.float_dtype(bits)
-        if isinstance(source, PolarCode):
-            return _tensors.with_nan((1 - _signs(plan_of(source), 1 - 2 * clean)) / 2, ones).to(dtype)
+        if isinstance(source, BinaryCode):
+            return _tensors.with_nan((1 - _signs(source, 1 - 2 * clean)) / 2, ones).to(dtype)
         parts = enumerate(clean.split(source.k, -1))
         words = [2**level * lift(plan_of(source), level, part) for level, part in parts]
         return _tensors.with_nan(_tensors.cast(torch.stack(words).sum(0), dtype), ones)
@@ -57,12 +55,17 @@ class SoftEncoder(BuiltOnCode):
         return _tensors.with_nan(torch.cat([level.bits for level in levels], -1).to(x.dtype), x)
 
 
-def _signs(code: CodePlan, message: Tensor) -> Tensor:
+def _is_plain(code: BinaryCode) -> bool:
+    return isinstance(code, PolarCode) and not code.systematic and not len(plan_of(code).filled_positions)
+
+
+def _signs(code: BinaryCode, message: Tensor) -> Tensor:
     """From E[(−1)^bit] of the message to that of the codeword: a product over each generator column."""
-    if not code.systematic and not len(code.filled_positions):
-        u = message.new_ones(*message.shape[:-1], code.n).index_copy(-1, code.info_positions, message)
-        return butterfly(u, torch.mul)
-    columns = codewords(code, torch.eye(code.k, dtype=torch.uint8, device=message.device)).T
+    if _is_plain(code):
+        u = message.new_ones(*message.shape[:-1], code.n)
+        return butterfly(u.scatter(-1, plan_of(code).info_positions.expand_as(message), message), torch.mul)
+    words = code(torch.eye(code.k + 1, code.k, dtype=torch.bool, device=message.device))  # the last of zero
+    columns = (words[:-1] ^ words[-1]).T
     message = message + 1e-100  # keeps the logarithm, and so the gradient, at a probability of 1/2
-    odd = weighted_sums((message < 0).double(), columns) % 2
+    odd = weighted_sums((message < 0).double(), columns).add(words[-1]) % 2
     return (1 - 2 * odd) * weighted_sums(message.abs().log(), columns).exp()

@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,20 @@ from torch import nn
 
 from torchpolar import _checks, channels, decoders
 from torchpolar._files import StrPath, check_file_size, refuse_newer
+from torchpolar.codes import BinaryCode
+from torchpolar.codes.reading import read_code
 from torchpolar.lattice import ConstructionD, read_lattice
 from torchpolar.learning.demapper import LearnedDemapper
 from torchpolar.learning.direct import DirectDecoder
 from torchpolar.learning.neural_sc import NeuralSCDecoder
+from torchpolar.learning.transformer import TransformerDecoder
 from torchpolar.learning.weighted_bp import WeightedBPDecoder
+from torchpolar.learning.weighted_tanner import WeightedTannerDecoder
+from torchpolar.simulation.links import link_for, source_of
 
 KEY = "torchpolar"
 _FORMAT = "torchpolar-checkpoint"
-_VERSION = 1
+_VERSION = 2  # which added binary codes. A lattice's checkpoint is still written as version 1
 _NOT_OPTIONS = ("lattice", "code", "backend", "args", "kwargs")  # a back end never changes a decision
 
 # All that a file can ask to have built. Each keeps its arguments as attributes of the same names.
@@ -31,13 +37,17 @@ _CLASSES: dict[str, type[nn.Module]] = {
         channels.LaplaceDemapper,
         decoders.BPDecoder,
         decoders.MultistageDecoder,
+        decoders.OSDecoder,
         decoders.SCDecoder,
+        decoders.TannerDecoder,
         decoders.SCLDecoder,
         decoders.SoftMultistageDecoder,
         DirectDecoder,
         LearnedDemapper,
         NeuralSCDecoder,
+        TransformerDecoder,
         WeightedBPDecoder,
+        WeightedTannerDecoder,
     )
 }
 
@@ -45,7 +55,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
 def load_decoder(path: StrPath, *, into: nn.Module | None = None) -> nn.Module:
     """The decoder in a checkpoint of ``DecoderTraining``, on the CPU and in evaluation mode.
 
-    Its lattice is ``decoder.lattice``. Only tensors and plain data are read from the file, and only this
+    It holds its ``.lattice`` or ``.code``. Only tensors and plain data are read from the file, and only this
     library's classes are built, so a file cannot run code.
 
     Args:
@@ -56,16 +66,18 @@ def load_decoder(path: StrPath, *, into: nn.Module | None = None) -> nn.Module:
         saved = _read(path)
         if into is None:
             with torch.random.fork_rng(devices=[]), torch.device("cpu"):  # the first weights are thrown away
-                decoder = _build(_header(saved)["decoder"], _lattice(saved))
+                decoder = _build(_header(saved)["decoder"], _source(saved))
         else:
-            check_match(saved, decoder := into)
+            check_match(saved, decoder := into, source_of(into))
         weights = {
             k.removeprefix("decoder."): v for k, v in saved["state_dict"].items() if k.startswith("decoder.")
         }
         if into is None and any(value.dtype == torch.float64 for value in weights.values()):
             decoder.double()
-        decoder.load_state_dict(weights)
-        check_match(saved, decoder)  # the weights hold the codes' positions too
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the state holds another")  # which the next line refuses
+            decoder.load_state_dict(weights)
+        check_match(saved, decoder, source_of(decoder))  # the weights hold the codes' positions too
     except (KeyError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path}: the checkpoint is damaged: {error!r}") from None
     except (ValueError, TypeError, RuntimeError) as error:
@@ -73,23 +85,28 @@ def load_decoder(path: StrPath, *, into: nn.Module | None = None) -> nn.Module:
     return decoder.eval()
 
 
-def header(decoder: nn.Module, lattice: ConstructionD) -> dict[str, Any]:
+def header(decoder: nn.Module, source: ConstructionD | BinaryCode) -> dict[str, Any]:
     """What a checkpoint holds beside Lightning's own entries."""
     with tempfile.TemporaryDirectory() as folder:
-        lattice.save(file := Path(folder, "lattice"))
+        source.save(file := Path(folder, key := link_for(source).key))
         text = file.read_text("utf-8")
-    return {"format": _FORMAT, "version": _VERSION, "lattice": text, "decoder": _describe(decoder)}
+    return {
+        "format": _FORMAT,
+        "version": 1 if key == "lattice" else 2,
+        key: text,
+        "decoder": _describe(decoder),
+    }
 
 
-def check_match(saved: Any, decoder: nn.Module) -> None:
-    """Refuse a checkpoint of another lattice or decoder, even if its weights would fit."""
-    lattice, own = _lattice(saved), getattr(decoder, "lattice", None)
-    if not isinstance(own, ConstructionD):
+def check_match(saved: Any, decoder: nn.Module, own: Any) -> None:
+    """Refuse a checkpoint of another decoder, or of another lattice or code than ``own``, even if it fits."""
+    source = _source(saved)
+    if own is None and isinstance(source, ConstructionD):
         raise TypeError(f"the decoder must hold its lattice as .lattice, got {type(decoder).__name__}")
-    if lattice.fingerprint() != own.fingerprint():
+    if own is not None and source.fingerprint() != own.fingerprint():
         raise ValueError(
-            f"the checkpoint is for another lattice (n={lattice.n}, k={lattice.k}) than the decoder's "
-            f"(n={own.n}, k={own.k})"
+            f"the checkpoint is for another {link_for(source).key} (n={source.n}, k={source.k}) than the "
+            f"decoder's (n={own.n}, k={own.k})"
         )
     if not _agrees(held := _header(saved)["decoder"], wanted := _describe(decoder)):
         raise ValueError(f"the checkpoint is for another decoder: it holds {held}, not {wanted}")
@@ -127,14 +144,14 @@ def _header(saved: Any) -> dict[str, Any]:
     return found
 
 
-def _lattice(saved: Any) -> ConstructionD:
-    text = _header(saved)["lattice"]
+def _source(saved: Any) -> ConstructionD | BinaryCode:
+    key = "code" if "code" in _header(saved) else "lattice"
     with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder, "lattice")).write_text(text, "utf-8")
+        (file := Path(folder, key)).write_text(_header(saved)[key], "utf-8")
         try:
-            return read_lattice(file)
+            return read_code(file, None, False) if key == "code" else read_lattice(file)
         except ValueError as error:
-            raise ValueError(str(error).replace(str(file), "its lattice")) from None
+            raise ValueError(str(error).replace(str(file), f"its {key}")) from None
 
 
 def _describe(value: Any) -> Any:

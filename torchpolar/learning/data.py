@@ -1,4 +1,4 @@
-"""Fresh noisy lattice points for every training step."""
+"""Fresh noisy lattice points or codewords for every training step."""
 
 import copy
 import random
@@ -11,11 +11,12 @@ from lightning import LightningDataModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from torchpolar import _checks
-from torchpolar.channels import AWGN, AdditiveChannel
+from torchpolar import _checks, _tensors
+from torchpolar.channels import AWGN, BPSKAWGN, AdditiveChannel
+from torchpolar.codes import BinaryCode
 from torchpolar.lattice import ConstructionD
 from torchpolar.simulation.chunks import chunk_generator
-from torchpolar.simulation.links import Point, link_for
+from torchpolar.simulation.links import Link, Point, link_for
 
 MAX_BATCH_VALUES = 2**30
 
@@ -28,7 +29,97 @@ class Batch(NamedTuple):
     sigma: float | Tensor
 
 
-class LatticeData(LightningDataModule):
+class CodeBatch(NamedTuple):
+    """Messages ``[frames, k]``, and their codewords and LLRs ``[frames, n]``."""
+
+    message: Tensor
+    word: Tensor
+    llr: Tensor
+
+
+class _FrameData(LightningDataModule):
+    """Draws each batch from a seed of its own, made from ``seed``, the rank and the batch's number."""
+
+    def __init__(
+        self,
+        source: ConstructionD | BinaryCode,
+        axis: str,
+        decibels: float | Sequence[float],
+        val_decibels: float | None,
+        channel: Callable[[float], Any],
+        sizes: tuple[int, int, int],
+        seed: int | None,
+        num_workers: int,
+    ) -> None:
+        super().__init__()
+        self._source, self._axis, link = source, axis, link_for(source)
+        ends = [
+            _checks.real(axis, v)
+            for v in (decibels if isinstance(decibels, list | tuple) else [decibels] * 2)
+        ]
+        if len(ends) != 2 or ends[0] > ends[1]:
+            raise ValueError(f"{axis} must be a number or a range [low, high], got {decibels}")
+        self._range = ends[0], ends[1]
+        self._validation = (
+            sum(ends) / 2 if val_decibels is None else _checks.real(f"val_{axis}", val_decibels)
+        )
+        try:
+            if isinstance(channel, nn.Module):
+                raise TypeError
+            link.check_channel(channel(0.25))
+        except TypeError:
+            example = f"such as tp.{link.default_channel.__name__}"
+            raise TypeError(
+                f"channel must make a {link.noun}'s channel from σ, {example}, got {channel!r}"
+            ) from None
+        link.noise_at(axis, ends[0], channel(0.25))
+        self.channel = channel
+        self.batch_size = _checks.integer("batch_size", sizes[0], 1, MAX_BATCH_VALUES // source.n)
+        self.batches = _checks.integer("batches", sizes[1], 1)
+        self.val_batches = _checks.integer("val_batches", sizes[2], 1)
+        self.num_workers = _checks.integer("num_workers", num_workers)
+        self._training = _Progress(torch.initial_seed() if seed is None else _checks.integer("seed", seed))
+
+    def train_dataloader(self) -> DataLoader:
+        return self._loader("training", self._training, self._range, self.batches)
+
+    def val_dataloader(self) -> DataLoader:
+        decibels = self._validation, self._validation
+        return self._loader("validation", _Progress(self._training.seed), decibels, self.val_batches)
+
+    def _loader(
+        self, split: str, progress: "_Progress", decibels: tuple[float, float], count: int
+    ) -> DataLoader:
+        trainer = self.trainer
+        device = trainer.strategy.root_device if trainer and not self.num_workers else torch.device("cpu")
+        _tensors.check_float64(device, "training")
+        double = trainer is not None and trainer.precision == "64-true"
+        stream = _Stream(
+            link_for(copy.deepcopy(self._source).to(device)),
+            self.channel,
+            self._axis,
+            decibels,
+            torch.empty(self.batch_size, 0, dtype=torch.float64 if double else torch.float32, device=device),
+            f"{split} {trainer.global_rank if trainer else 0}",
+            progress,
+            count,
+        )
+        # Its own generator keeps the loader from moving torch's global one.
+        return DataLoader(stream, batch_size=None, num_workers=self.num_workers, generator=torch.Generator())
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if self.trainer is not None and self.trainer.training:
+            self._training.used += 1
+        return batch
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self._training.seed, "used": self._training.used}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._training.seed, self._training.used = state_dict["seed"], state_dict["used"]
+
+
+class LatticeData(_FrameData):
     """Draws each batch from a seed of its own, made from ``seed``, the rank and the batch's number.
 
     So no training batch comes twice, ranks and workers never share noise, and a resumed run goes on with
@@ -64,59 +155,42 @@ class LatticeData(LightningDataModule):
         seed: int | None = None,
         num_workers: int = 0,
     ) -> None:
-        super().__init__()
-        self.lattice = _checks.instance("lattice", lattice, ConstructionD)
-        ends = [
-            _checks.real("vnr_db", v) for v in (vnr_db if isinstance(vnr_db, list | tuple) else [vnr_db] * 2)
-        ]
-        if len(ends) != 2 or ends[0] > ends[1]:
-            raise ValueError(f"vnr_db must be a number or a range [low, high], got {vnr_db}")
-        self.vnr_db = ends[0], ends[1]
-        self.val_vnr_db = sum(ends) / 2 if val_vnr_db is None else _checks.real("val_vnr_db", val_vnr_db)
-        if isinstance(channel, nn.Module) or not callable(channel) or hasattr(channel(0.25), "llr"):
-            raise TypeError(f"channel must make a lattice's channel from σ, such as tp.AWGN, got {channel!r}")
-        self.channel = channel
-        self.batch_size = _checks.integer("batch_size", batch_size, 1, MAX_BATCH_VALUES // lattice.n)
-        self.batches = _checks.integer("batches", batches, 1)
-        self.val_batches = _checks.integer("val_batches", val_batches, 1)
-        self.num_workers = _checks.integer("num_workers", num_workers)
-        self._training = _Progress(torch.initial_seed() if seed is None else _checks.integer("seed", seed))
+        _checks.instance("lattice", lattice, ConstructionD)
+        sizes = batch_size, batches, val_batches
+        super().__init__(lattice, "vnr_db", vnr_db, val_vnr_db, channel, sizes, seed, num_workers)
+        self.lattice, self.vnr_db, self.val_vnr_db = lattice, self._range, self._validation
 
-    def train_dataloader(self) -> DataLoader:
-        return self._loader("training", self._training, self.vnr_db, self.batches)
 
-    def val_dataloader(self) -> DataLoader:
-        vnr_db = self.val_vnr_db, self.val_vnr_db
-        return self._loader("validation", _Progress(self._training.seed), vnr_db, self.val_batches)
+class CodeData(_FrameData):
+    """As ``LatticeData``, for a binary code against Eb/N0. Its batches are ``CodeBatch``.
 
-    def _loader(
-        self, split: str, progress: "_Progress", vnr_db: tuple[float, float], count: int
-    ) -> DataLoader:
-        trainer = self.trainer
-        device = trainer.strategy.root_device if trainer and not self.num_workers else torch.device("cpu")
-        double = trainer is not None and trainer.precision == "64-true"
-        stream = _Stream(
-            copy.deepcopy(self.lattice).to(device),
-            self.channel,
-            vnr_db,
-            torch.empty(self.batch_size, 0, dtype=torch.float64 if double else torch.float32, device=device),
-            f"{split} {trainer.global_rank if trainer else 0}",
-            progress,
-            count,
-        )
-        # Its own generator keeps the loader from moving torch's global one.
-        return DataLoader(stream, batch_size=None, num_workers=self.num_workers, generator=torch.Generator())
+    The codewords are random, so a network that has only learned the all-zero word fails its validation.
 
-    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
-        if self.trainer is not None and self.trainer.training:
-            self._training.used += 1
-        return batch
+    >>> from torchpolar import load_code
+    >>> data = CodeData(load_code("benchmark-bch-63-51"), (2, 7), batch_size=5)
+    >>> message, word, llr = next(iter(data.train_dataloader()))
+    >>> message.shape, llr.shape
+    (torch.Size([5, 51]), torch.Size([5, 63]))
+    """
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"seed": self._training.seed, "used": self._training.used}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._training.seed, self._training.used = state_dict["seed"], state_dict["used"]
+    def __init__(
+        self,
+        code: BinaryCode,
+        ebn0_db: float | Sequence[float],
+        *,
+        channel: Callable[[float], nn.Module] = BPSKAWGN,
+        batch_size: int = 256,
+        batches: int = 200,
+        val_ebn0_db: float | None = None,
+        val_batches: int = 20,
+        seed: int | None = None,
+        num_workers: int = 0,
+    ) -> None:
+        if not isinstance(code, BinaryCode):
+            raise TypeError(f"code must be a binary code, got {type(code).__name__}")
+        sizes = batch_size, batches, val_batches
+        super().__init__(code, "ebn0_db", ebn0_db, val_ebn0_db, channel, sizes, seed, num_workers)
+        self.code, self.ebn0_db, self.val_ebn0_db = code, self._range, self._validation
 
 
 @dataclass
@@ -129,9 +203,10 @@ class _Progress:
 class _Stream(IterableDataset):
     """An epoch: the next ``count`` batches, shared out among the workers."""
 
-    lattice: ConstructionD
-    channel: Callable[[float], AdditiveChannel]
-    vnr_db: tuple[float, float]
+    link: Link
+    channel: Callable[[float], Any]
+    axis: str
+    decibels: tuple[float, float]
     like: Tensor  # [batch_size, 0], with the dtype and device of a batch
     name: str
     progress: _Progress
@@ -140,12 +215,18 @@ class _Stream(IterableDataset):
     def __len__(self) -> int:
         return self.count
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | CodeBatch]:
         worker, key = get_worker_info(), f"{self.progress.seed} {self.name}"
         numbers = range(self.progress.used, self.progress.used + self.count)
+        link, example = self.link, self.channel(0.25)
         for number in numbers[worker.id :: worker.num_workers] if worker else numbers:
-            sigma = self.lattice.sigma_at(random.Random(f"{key} {number}").uniform(*self.vnr_db))
+            sigma = link.noise_at(
+                self.axis, random.Random(f"{key} {number}").uniform(*self.decibels), example
+            )
+            if isinstance(channel := self.channel(sigma), nn.Module):
+                channel.to(self.like.device)
             generator = chunk_generator(key, number, self.like.device)
-            point = Point(self.channel(sigma), sigma, key)
-            x, y, told = link_for(self.lattice).draw(point, len(self.like), generator, self.like)
-            yield Batch(x, y, sigma if told is None else told)
+            sent, received, told = link.draw(Point(channel, sigma, key), len(self.like), generator, self.like)
+            yield (
+                CodeBatch(sent, link.source(sent), received) if told is None else Batch(sent, received, told)
+            )

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchpolar.codes import PolarCode
+from torchpolar.codes import BinaryCode
 from torchpolar.codes.immutable import device_of, plan_of
+from torchpolar.codes.mapping import mothers
 from torchpolar.codes.transform import butterfly
 from torchpolar.decoders.binary.soft_output import SoftOutputDecoder
 from torchpolar.decoders.binary.soft_sc import minsum
@@ -21,39 +22,38 @@ class DirectDecoder(SoftOutputDecoder):
     are few syndromes, so it sees the syndrome and the sizes of the LLRs, and says which signs are wrong.
     ``decoder(llr)`` gives the message, and ``decoder.soft(llr)`` its LLRs.
 
+    >>> from torchpolar import PolarCode
     >>> DirectDecoder(PolarCode(4, [1, 3]))(torch.zeros(5, 4)).shape
     torch.Size([5, 2])
     """
 
-    def __init__(self, code: PolarCode, *, hidden: int = 128, layers: int = 2) -> None:
+    def __init__(self, code: BinaryCode, *, hidden: int = 128, layers: int = 2) -> None:
         super().__init__(code)
-        if code.n > MAX_LENGTH:
+        plan = self._mother()
+        if max(code.n, plan.n) > MAX_LENGTH or len(mothers(plan_of(code))) > 1:
             raise ValueError(
-                f"DirectDecoder is limited to n ≤ {MAX_LENGTH}, got n={code.n}: "
+                f"DirectDecoder is limited to n ≤ {MAX_LENGTH}, got n={max(code.n, plan.n)}: "
                 "use NeuralSCDecoder or WeightedBPDecoder"
             )
-        inputs = code.n if 2 * code.k < code.n else 2 * code.n - code.k
-        self.network = Network(inputs, hidden, layers, code.n).to(device_of(code))
+        inputs = plan.n if 2 * plan.k < plan.n else 2 * plan.n - plan.k
+        self.network = Network(inputs, hidden, layers, plan.n).to(device_of(code))
         self.hidden, self.layers = int(hidden), int(layers)
 
     def _word_llrs(self, llr: Tensor) -> Tensor:
-        code, ones = plan_of(self.code), llr < 0
+        code, ones = self._mother(), llr < 0
         if 2 * code.k < code.n:
             return LLR_SCALE * self.network(compress(llr))
         u = butterfly(ones, torch.bitwise_xor)
         due = (u[:, None] & code.parities.bool()).sum(-1) % 2 == 1
-        syndrome = (u ^ torch.zeros_like(u).index_copy(-1, code.dynamic_positions, due))[
-            :, code.frozen_positions
-        ]
+        due = torch.zeros_like(u).scatter(-1, code.dynamic_positions.expand_as(due), due)
+        syndrome = (u ^ due)[:, code.frozen_positions]
         features = torch.cat([compress(llr.abs()), 1 - 2 * syndrome.to(llr.dtype)], -1)
         trust = LLR_SCALE * self.network(features)
         return torch.where(ones, -trust, trust)
 
-    def _read(self, llr: Tensor) -> Tensor:
-        word = self._word_llrs(llr)
-        return (word if self.code.systematic else butterfly(word, minsum))[
-            :, plan_of(self.code).read_positions
-        ]
+    def _read(self, index: int, llr: Tensor) -> Tensor:
+        plan, word = self._mother(), self._word_llrs(llr)
+        return (word if plan.systematic else butterfly(word, minsum))[:, plan.read_positions]
 
     def _loss(self, llr: Tensor, word: Tensor) -> Tensor:
         """The cross-entropy of the codeword's bits, which are easier to learn than their parities."""

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from torchpolar.codes import PolarCode
-from torchpolar.codes.immutable import device_of, plan_of
+from torchpolar.codes import BinaryCode
+from torchpolar.codes.immutable import device_of
 from torchpolar.codes.transform import butterfly
 from torchpolar.decoders.binary.soft_output import SoftOutputDecoder
 from torchpolar.decoders.binary.soft_sc import decision_llrs, minsum
 from torchpolar.decoders.tensor.nodes import saturate
 from torchpolar.decoders.tensor.sc import SuccessiveCancellation
-from torchpolar.kernels.plan import FREE
+from torchpolar.kernels.plan import FREE, CodePlan
 from torchpolar.learning.network import Network, compress
 
 
@@ -23,11 +23,12 @@ class NeuralSCDecoder(SoftOutputDecoder):
 
     ``decoder(llr)`` gives the message, and ``decoder.soft(llr)`` the LLRs on which it was decided.
 
+    >>> from torchpolar import PolarCode
     >>> NeuralSCDecoder(PolarCode(4, [1, 3]))(torch.tensor([-2.0, 0.5, 1.0, 3.0])).tolist()
     [1.0, 0.0]
     """
 
-    def __init__(self, code: PolarCode, *, hidden: int = 16) -> None:
+    def __init__(self, code: BinaryCode, *, hidden: int = 16) -> None:
         super().__init__(code)
         self.check_network, self.bit_network = _gain_network(3, hidden, 1), _gain_network(4, hidden, 2)
         self.hidden = int(hidden)
@@ -42,8 +43,9 @@ class NeuralSCDecoder(SoftOutputDecoder):
         agreement = torch.tanh(terms).prod(-1, keepdim=True)
         return _scaled(self.bit_network, torch.cat([compress(terms.abs()), agreement], -1), terms)
 
-    def _read(self, llr: Tensor) -> Tensor:
-        plan, walk = plan_of(self.code), _NeuralWalk(self, llr)
+    def _read(self, index: int, llr: Tensor) -> Tensor:
+        plan = self._mother(index)
+        walk = _NeuralWalk(self, plan, llr)
         walk.decode(1, llr)
         u = torch.cat(walk.leaves, -1)
         return (butterfly(u, minsum) if plan.systematic else u)[:, plan.read_positions]
@@ -52,7 +54,7 @@ class NeuralSCDecoder(SoftOutputDecoder):
         """−log P(word), with each bit given the true ones before it."""
         found = decision_llrs(llr, word, self._check_node, self._bit_node)
         margins = (1 - 2 * butterfly(word, torch.bitwise_xor)) * found
-        return -nn.functional.logsigmoid(margins[:, plan_of(self.code).info_positions]).sum(-1)
+        return -nn.functional.logsigmoid(margins[:, self._mother().info_positions]).sum(-1)
 
     def extra_repr(self) -> str:
         return f"hidden={self.hidden}"
@@ -61,8 +63,8 @@ class NeuralSCDecoder(SoftOutputDecoder):
 class _NeuralWalk(SuccessiveCancellation):
     """SC with a decoder's networks as its nodes. ``leaves`` gets the LLRs of u, certain where frozen."""
 
-    def __init__(self, decoder: NeuralSCDecoder, llr: Tensor) -> None:
-        super().__init__(plan_of(decoder.code), llr, False)
+    def __init__(self, decoder: NeuralSCDecoder, plan: CodePlan, llr: Tensor) -> None:
+        super().__init__(plan, llr, False)
         self.decoder = decoder
         self.leaves: list[Tensor] = []
 

@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from torchpolar.simulation.chunks import chunk_generator
@@ -68,12 +68,11 @@ def observe(runner: Runner, point: Point) -> str:
 
 
 def _decode(runner: Runner, frames: Frames) -> list[Any]:
-    """The decoder's outputs, batch by batch. It gets copies, since it may write to its input."""
+    """The decoder's outputs, batch by batch."""
     outputs: list[Any] = []
 
     def decode(start: int, stop: int) -> None:
-        arguments = frames.rows(start, stop).arguments
-        outputs.append(runner.decoder(*(a.clone() if isinstance(a, Tensor) else a for a in arguments)))
+        outputs.append(runner.link.decode(runner.decoder, frames.rows(start, stop)))
 
     for _ in runner.batches(0, len(frames.sent), decode):
         pass

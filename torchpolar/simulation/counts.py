@@ -17,6 +17,9 @@ class Counted:
     symbol_errors: int = 0
     level_errors: tuple[int, ...] = ()
     seconds: float = field(default=0.0, compare=False)
+    # A count whose default is None may be unknown: older rows lack it, and not every link has it.
+    code_bit_errors: int | None = field(default=None, compare=False)
+    ml_errors: int | None = field(default=None, compare=False)
 
 
 COUNTS = tuple(count.name for count in fields(Counted))
@@ -39,22 +42,31 @@ class Counts(Counted):
         return cls(**others, **totals)
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(**{name: _sum(getattr(self, name), getattr(other, name), 1) for name in COUNTS})
+        return self._plus(other, 1) if self.frames or not other.frames else other
 
     def __sub__(self, other: "Counts") -> "Counts":
-        return Counts(**{name: _sum(getattr(self, name), getattr(other, name), -1) for name in COUNTS})
+        return self._plus(other, -1)
+
+    def _plus(self, other: "Counts", sign: int) -> "Counts":
+        if not other.frames:
+            return self
+        return Counts(**{name: _sum(getattr(self, name), getattr(other, name), sign) for name in COUNTS})
 
     def possible(self, symbols: int) -> bool:
         """Whether frames of this many symbols can give these counts."""
         return (
             0 <= self.errors <= self.frames
-            and self.errors <= self.symbol_errors <= self.errors * symbols
+            and 0 <= self.symbol_errors <= self.errors * symbols
+            and self.errors <= max(self.symbol_errors, self.code_bit_errors or 0)
+            and 0 <= (self.ml_errors or 0) <= self.errors
             and all(count >= 0 for count in self.level_errors)
             and (not self.level_errors or sum(self.level_errors) == self.errors)
         )
 
 
 def _sum(a: Any, b: Any, sign: int) -> Any:
+    if a is None or b is None:
+        return None
     if isinstance(a, tuple):
         return tuple(x + sign * y for x, y in zip_longest(a, b, fillvalue=0))
     total = a + sign * b

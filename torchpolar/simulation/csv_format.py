@@ -19,9 +19,11 @@ _FORMATS = {f"torchpolar-results-{version}": version for version in range(1, VER
 
 # "format" comes last and never varies, so a line that was cut short shows it.
 COLUMNS = (
-    *("label", "vnr_db", "ebn0_db", "noise", *COUNTS),
+    *("label", "vnr_db", "ebn0_db", "esn0_db", "noise", *COUNTS),
     *("first_frame", "stop", "seed", "channel", "n", "symbols", "curve", "task", "stream", "format"),
 )
+# A file that was begun in format 1 lacks these. Its new rows hold them after the stream, as " name=value".
+_ADDED = ("esn0_db", *(name for name in COUNTS if getattr(Counts, name) is None))
 # A spreadsheet would take these for a formula, a number, a date or a truth value, and pandas for a gap.
 _NOT_TEXT = re.compile(
     r"""[\s'=+\-@#]|[^a-z]*(e[^a-z]*)?$|(true|false|nan|n/?a|null|none|<na>|inf)$""", re.IGNORECASE
@@ -57,7 +59,7 @@ class Sheet:
     def encode(self, row: Row) -> bytes:
         """The bytes that add ``row`` after the first ``length`` bytes of the file."""
         r = row.result
-        cells = vars(r) | {
+        cells: dict[str, Any] = vars(r) | {
             "label": "'" + r.label if _NOT_TEXT.match(r.label) else r.label,
             "level_errors": "|".join(map(str, r.level_errors)),
             "seconds": round(r.seconds, 4),
@@ -69,6 +71,11 @@ class Sheet:
             "stream": row.stream,
             "format": _FORMAT,
         }
+        if r._given:  # the other ratio follows from it
+            cells |= {name: None for name in ("ebn0_db", "esn0_db") if name != r._given}
+        for name in _ADDED:
+            if self.header and name not in self.header and cells[name] is not None:
+                cells["stream"] += f" {name}={cells[name]}"
         text = io.StringIO("\n" * self.open_line)
         text.seek(0, io.SEEK_END)
         writer = csv.writer(text, delimiter=self.delimiter, lineterminator="\n")
@@ -94,7 +101,7 @@ def parse(data: bytes, path: StrPath) -> Sheet:
         sheet.length, sheet.open_line = len(data), True
     if not sheet.header and (any(map(str.strip, lines)) or sheet.open_line):
         raise ValueError(
-            f"{path} is not a results file: no line names the columns {', '.join(COLUMNS[:6])}, …"
+            f"{path} is not a results file: no line names the columns {', '.join(COLUMNS[:7])}, …"
         )
     return sheet
 
@@ -154,23 +161,30 @@ def _row(header: list[str], values: list[str], line: int) -> Row:
     if version is None:
         _check_version(" ".join(values[1:]))
     for name in COLUMNS:
-        if header.count(name) != 1:
+        if header.count(name) not in ((0, 1) if name in _ADDED else (1,)):
             raise ValueError(f"the header must name the column {name} once, not {header.count(name)} times")
-    if not cells.keys() >= set(COLUMNS) or any(values[len(header) :]):
+    if not cells.keys() >= set(COLUMNS) & set(header) or any(values[len(header) :]):
         raise ValueError(f"the header has {len(header)} columns, but this line has {len(values)}")
     if version is None:
         raise ValueError(f"format must be {_FORMAT}, got {cells['format']!r}")
+    cells["stream"], *added = cells["stream"].split(" ")
+    cells = (
+        dict.fromkeys(_ADDED, "")
+        | cells
+        | {k: v for k, _, v in (a.partition("=") for a in added) if k in _ADDED}
+    )
     for name, prefix in (("curve", "c"), ("task", "t"), ("stream", "s")):
         if not re.fullmatch(prefix + r"[0-9a-f]{16}(\.([a-z2-7]{32})+)?", cells[name]):
             raise ValueError(
                 f"{name} must start with {prefix!r} and 16 hexadecimal digits, got {cells[name]!r}"
             )
-    for name in ("vnr_db", "ebn0_db", "level_errors", "stop"):
+    for name in ("vnr_db", "ebn0_db", "level_errors", "stop", *_ADDED):
         cells[name] = "" if cells[name] == "NA" else cells[name]  # as R writes an empty cell
     result = Result(
         label=unicodedata.normalize("NFC", cells["label"].removeprefix("'")) or cells["curve"],
         vnr_db=_real("vnr_db", cells["vnr_db"]) if cells["vnr_db"] or cells["level_errors"] else None,
         ebn0_db=_real("ebn0_db", cells["ebn0_db"]) if cells["ebn0_db"] else None,
+        esn0_db=_real("esn0_db", cells["esn0_db"]) if cells["esn0_db"] else None,
         noise=_real("noise", cells["noise"]),
         channel=cells["channel"],
         n=_count("n", cells["n"]),
@@ -194,6 +208,8 @@ def _row(header: list[str], values: list[str], line: int) -> Row:
 def _counted(name: str, text: str) -> Any:
     """The value of one of ``COUNTS``, in the type of its default."""
     default = getattr(Counts, name)
+    if default is None and not text:
+        return None
     if isinstance(default, tuple):
         return tuple(_count(name, part.strip()) for part in text.split("|")) if text else ()
     return _real(name, text) if isinstance(default, float) else _count(name, text)

@@ -22,6 +22,7 @@ from torchpolar.codes.immutable import Immutable
 
 # Options that are newer than results format 1, with their defaults. At its default, an option is left out.
 _ADDED_OPTIONS = {"carried": 16}
+_ADDED_TO_REPR = {"SoftMultistageDecoder": "list_size=1, "}  # an option that it had, but did not show
 
 _MODULE_MACHINERY = frozenset(vars(nn.Module()))
 _SCALARS = (type(None), int, float, complex, str, bytes, torch.dtype, torch.device)
@@ -117,7 +118,7 @@ class _Digest:
             if not name.startswith("_") and name not in _MODULE_MACHINERY and _is_data(value)
         }
         added = [name for name, default in _ADDED_OPTIONS.items() if options.get(name, default) == default]
-        text = module.extra_repr()
+        text = module.extra_repr().removeprefix(_ADDED_TO_REPR.get(type(module).__name__, ""))
         for name in "backend", *added:
             options.pop(name, None)
             text = re.sub(rf"(, )?\b{name}=[^,]*", "", text)

@@ -12,6 +12,8 @@ from collections.abc import Generator
 from concurrent.futures import Future
 from typing import NamedTuple
 
+import numpy as np
+
 from torchpolar.simulation.counts import Counts
 from torchpolar.simulation.links import Point
 from torchpolar.simulation.pools import Pool
@@ -77,13 +79,15 @@ def _job_frames(counts: Counts, limits: Limits, planned: int, full: float, capac
 
 def _tally(job: Job, outcome: Outcome, errors_left: int, seconds: float) -> Counts:
     """A job's counts, up to the frame that brings the last error."""
-    failures = {name: column[:errors_left] for name, column in outcome.failures.items()}
-    frame = failures["frame"]
-    stop = int(frame[-1]) + 1 if len(frame) == errors_left else outcome.stop
+    last = np.flatnonzero(outcome.failures["errors"])[errors_left - 1 :][:1]
+    failures = {
+        name: column[: last[0] + 1 if len(last) else None] for name, column in outcome.failures.items()
+    }
+    stop = int(failures["frame"][-1]) + 1 if len(last) else outcome.stop
     if failures["not_integer"].any():
         warnings.warn(
             "the decoder returned NaN or values that are not integers, and those frames count as errors; "
             "round a soft estimate, or set straight_through",
             stacklevel=1,
         )
-    return Counts.summing(failures, frames=stop - job.start, errors=len(frame), seconds=seconds)
+    return Counts.summing(failures, frames=stop - job.start, seconds=seconds)

@@ -2,20 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypedDict
 
 import torch
 from torch import nn
 
-from torchpolar import _checks
-from torchpolar.codes.immutable import Immutable
+from torchpolar import _checks, _tensors
 from torchpolar.simulation.definition import check_initialised, digest, twelve_digits
-from torchpolar.simulation.links import LINKS, Link, Point, link_for
+from torchpolar.simulation.links import LINKS, Link, Point, link_for, source_of
 from torchpolar.simulation.results import Result
 from torchpolar.simulation.runner import Decoder, Runner, device_of, tensors_of
 
-MAX_DECIBELS = 300.0
 MAX_LABEL_LENGTH = 500
 
 
@@ -32,9 +30,12 @@ class Options(TypedDict, total=False):
     progress: bool
 
 
-def check_option_names(options: Options) -> None:
+def check_option_names(options: Options, others: Iterable[str] = ()) -> None:
+    """Refuse an unknown option. ``others`` are the caller's own, which it might be a slip for."""
     for name in sorted(options.keys() - Options.__annotations__.keys()):
-        raise TypeError(f"unknown option {name!r}")
+        raise TypeError(
+            f"unknown option {name!r}; {_checks.suggest(name, [*others, *Options.__annotations__])}"
+        )
 
 
 class Experiment:
@@ -93,8 +94,7 @@ class Experiment:
     def _noise(self, axis: str, value: float) -> float:
         if axis == "noise":
             return value
-        if abs(value) > MAX_DECIBELS:
-            raise ValueError(f"{axis} must be between {-MAX_DECIBELS:g} and {MAX_DECIBELS:g}, got {value:g}")
+        _checks.decibels(axis, value)
         if axis not in self.link.axes:
             owner = next(link for link in LINKS if axis in link.axes)
             own = " or ".join([*self.link.axes, "noise"])
@@ -127,8 +127,7 @@ def _check_decoder(link: Link, decoder: Decoder) -> None:
         )
     if isinstance(decoder, nn.Module):
         check_initialised(decoder)
-    held = (getattr(decoder, kind.key, None) for kind in (type(link), *LINKS))
-    own: Any = next((each for each in held if isinstance(each, Immutable)), None)
+    own = source_of(decoder)
     if own is not None and own.fingerprint() != (source := link.source).fingerprint():
         raise ValueError(
             f"the decoder was built for another {link.key}: its {type(own).__name__} (n={own.n}, k={own.k}) "
@@ -142,6 +141,8 @@ def _device(device: str | torch.device | None, default: torch.device | None) -> 
         chosen = torch.device(given)
     except (RuntimeError, TypeError):
         chosen = None
+    if chosen is not None:
+        _tensors.check_float64(chosen, "a simulation")
     if chosen is None or chosen.type not in ("cpu", "cuda"):
         raise ValueError(f"device must be 'cpu', 'cuda' or such as 'cuda:1', got {given!r}")
     return chosen

@@ -1,27 +1,46 @@
 """Error-rate curves, with their intervals and the sphere bound."""
 
+import dataclasses
 import io
+import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchpolar import _checks
 from torchpolar._files import StrPath, atomic_write
 from torchpolar.simulation.links import AXES, LINKS
 from torchpolar.simulation.links.base import Bound
-from torchpolar.simulation.results import Result, curves
+from torchpolar.simulation.results import Result, clopper_pearson, curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Each rate's title, and the count of words behind it.
+RATES = {
+    "error_rate": ("Word error rate", "errors"),
+    "symbol_error_rate": ("Error rate of message bits or coordinates", None),
+    "code_bit_error_rate": ("Bit error rate over the code bits", None),
+    "ml_error_rate": ("Lower bound on the ML word error rate", "ml_errors"),
+}
 
 _MARKERS = "osD^PX*"
 _BOUND_STYLES = ("--", ":", "-.")
 
 
-def plot(results: Iterable[Result], *, ax: "Axes | None" = None, sphere_bound: bool = True) -> "Axes":
-    """Draw word error rates with their 95% intervals, one curve for each lattice, decoder and channel.
+def plot(
+    results: Iterable[Result],
+    *,
+    ax: "Axes | None" = None,
+    sphere_bound: bool = True,
+    rate: str = "error_rate",
+    axis: str | None = None,
+) -> "Axes":
+    """Draw error rates, one curve for each lattice or code, decoder and channel.
 
+    Rates of words get their 95% intervals. Wrong bits come in bursts, so rates of bits get none.
     A point with no errors is drawn as a downward arrow from its upper limit, and one with no frames
     is left out. Call it again with the same ``ax`` to overlay more curves.
 
@@ -29,47 +48,61 @@ def plot(results: Iterable[Result], *, ax: "Axes | None" = None, sphere_bound: b
         results: From :func:`simulate` or :func:`read_results`.
         ax: The axes to draw on, or None for a new pyplot figure.
         sphere_bound: Whether to draw the bound for each dimension that was simulated over ``AWGN``.
+        rate: ``"error_rate"``, ``"symbol_error_rate"``, ``"code_bit_error_rate"`` or ``"ml_error_rate"``.
+        axis: What to plot against, such as ``"esn0_db"``. The default is what the points were given as.
     """
+    title, count = RATES[_checks.choice("rate", rate, RATES)]
     points = list(results)
     for point in points:
         if not isinstance(point, Result):
             raise TypeError(
                 f"results must hold Result objects, as from read_results(path), got {point!r:.60}"
             )
+    if axis is not None:
+        points = [dataclasses.replace(point, _given=_checks.choice("axis", axis, AXES)) for point in points]
+    for point in points:
+        if getattr(point, point._axis) is None:
+            raise ValueError(f"the curve {point.label!r} has no {axis}")
+        if point.frames and math.isnan(getattr(point, rate)):
+            raise ValueError(f"the curve {point.label!r} has no {rate}, which was not counted for it")
     axes = sorted({point._axis for point in points})
     if len(axes) > 1:
-        raise ValueError(f"cannot draw results against both {axes[0]} and {axes[1]} in one plot")
+        raise ValueError(
+            f"cannot draw results against both {axes[0]} and {axes[1]} in one plot: choose an axis"
+        )
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
-    ax.set(yscale="log", xlabel=AXES[axes[0]] if axes else "", ylabel="Word error rate")
+    ax.set(yscale="log", xlabel=AXES[axes[0]] if axes else "", ylabel=title)
     ax.grid(True, which="major", alpha=0.4)
     ax.grid(True, which="minor", axis="y", alpha=0.12)
     measured = [point for point in points if point.frames]
     for label, curve in curves(measured).items():
-        _draw_curve(ax, label, curve)
-    if measured:
+        _draw_curve(ax, label, curve, rate, count)
+    if measured and (count or any(getattr(point, rate) for point in measured)):
         # The data alone set the range: the bound falls far below any of it.
         lowest = ax.dataLim.minposy
         ax.set_ylim(lowest / 3, min(ax.dataLim.ymax * 3, 1.5))
-        for n, channel in sorted({(point.n, point.channel) for point in measured if sphere_bound}):
+        for n, channel in sorted({(point.n, point.channel) for point in measured if sphere_bound and count}):
             for bound in filter(None, (link.bound(axes[0], n, channel) for link in LINKS)):
                 _draw_bound(ax, bound, lowest / 3)
         ax.legend(fontsize="small")
     return ax
 
 
-def _draw_curve(ax: "Axes", label: str, curve: list[Result]) -> None:
+def _draw_curve(ax: "Axes", label: str, curve: list[Result], name: str, count: str | None) -> None:
     curve = sorted(curve, key=lambda point: getattr(point, point._axis))
     x = np.array([getattr(point, point._axis) for point in curve])
-    rate = np.array([point.error_rate for point in curve])
-    low, high = np.array([point.interval for point in curve]).T
+    rate = np.array([getattr(point, name) for point in curve])
     seen = rate > 0
     # Matplotlib reads $...$ as mathematics, and hides a label that starts with an underscore.
     text = ("\u200b" if label.startswith("_") else "") + label.replace("$", r"\$")
     marker = _MARKERS[sum(line.get_gid() == "curve" for line in ax.lines) % len(_MARKERS)]
     (line,) = ax.plot(x[seen], rate[seen], marker=marker, markersize=4, label=text, gid="curve")
+    if count is None:
+        return
+    low, high = np.array([clopper_pearson(getattr(point, count), point.frames) for point in curve]).T
     colour = line.get_color()
     if seen.any():
         ax.errorbar(
@@ -104,12 +137,12 @@ def check_plot_path(path: StrPath) -> str:
     return suffix[1:]
 
 
-def save_plot(results: Iterable[Result], path: StrPath, *, sphere_bound: bool = True) -> None:
+def save_plot(results: Iterable[Result], path: StrPath, **options: Any) -> None:
     """Draw to a file, with no display and no pyplot state."""
     from matplotlib.figure import Figure
 
     figure, image = Figure(figsize=(7, 5), layout="constrained"), io.BytesIO()
-    plot(results, ax=figure.subplots(), sphere_bound=sphere_bound)
+    plot(results, ax=figure.subplots(), **options)
     figure.savefig(image, format=check_plot_path(path), dpi=150)
     with atomic_write(path) as file:
         file.write(image.getvalue())

@@ -124,22 +124,20 @@ class Runner:
         point, like = job.point, self.like
         found: list[Failures] = []
         held: dict[int, Frames] = {}
+        errors = 0
 
         def decode(start: int, stop: int) -> None:
-            # If the decoder runs out of memory it may have written to its input, so nothing is held then.
-            ahead = held.copy()
-            held.clear()
-            frames = self._frames(point, start, stop, like, ahead)
-            failures = self.link.count(frames, self.decoder(*frames.arguments))
-            held.update(ahead)
+            nonlocal errors
+            failures = self.link.count(point, self._frames(point, start, stop, like, held), self.decoder)
             if len(failures["frame"]) or not found:
                 found.append(failures | {"frame": failures["frame"] + start})
+                errors += failures["errors"].sum()
 
         with self.inference():
             self.place(point)
             self._check_repeatable(point, like)
             for stop in self.batches(job.start, job.stop, decode):  # noqa: B007
-                if sum(len(part["frame"]) for part in found) >= job.errors:
+                if errors >= job.errors:
                     break
         failures = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
         compiling = COMPILER.seconds() - compiling

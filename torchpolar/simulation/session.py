@@ -111,6 +111,7 @@ class _CountsColumn(ProgressColumn):
 @contextmanager
 def open_session(experiment: Experiment, out: StrPath | None, options: Options) -> Iterator[Session]:
     """Open the file, the workers and the progress bar. On Ctrl-C, print the table so far."""
+    experiment.link.warn_of_slips()
     store = None if out is None else Store(out)
     console, runner, channel = Console(stderr=True), experiment.runner, experiment.example_channel
     bar = Progress(

@@ -1,13 +1,15 @@
 """The error-rate curve of a lattice or a binary code."""
 
+import inspect
 import math
 import time
+import warnings
 from collections.abc import Iterable
 from typing import Any, Unpack
 
 from torchpolar import _checks
 from torchpolar._files import StrPath
-from torchpolar.codes import PolarCode
+from torchpolar.codes import BinaryCode
 from torchpolar.lattice import ConstructionD
 from torchpolar.simulation.engine import Limits
 from torchpolar.simulation.experiment import Experiment, Options, check_option_names
@@ -15,7 +17,7 @@ from torchpolar.simulation.results import Results
 from torchpolar.simulation.runner import Decoder
 from torchpolar.simulation.session import open_session
 
-Source = ConstructionD | PolarCode
+Source = ConstructionD | BinaryCode
 
 MAX_FRAMES = 10**15
 MAX_POINTS = 10_000
@@ -27,6 +29,7 @@ def simulate(
     *,
     vnr_db: float | Iterable[float] | None = None,
     ebn0_db: float | Iterable[float] | None = None,
+    esn0_db: float | Iterable[float] | None = None,
     noise: float | Iterable[float] | None = None,
     max_frames: int = 1_000_000,
     max_errors: int | None = 100,
@@ -43,10 +46,10 @@ def simulate(
     Args:
         lattice: A lattice, or a binary code.
         decoder: Any module or function, ``(y, sigma) -> points`` for a lattice and ``llr -> message``
-            for a code. It runs in evaluation mode without gradients.
+            or ``llr -> codeword`` for a code. It runs in evaluation mode without gradients.
         vnr_db: The points, for a lattice.
-        ebn0_db: The points, for a binary code.
-        noise: The points as the channel's own parameter, σ or p. Give one of these three.
+        ebn0_db, esn0_db: The points, for a binary code.
+        noise: The points as the channel's own parameter, σ or p. Give one of these four.
         max_frames: A point ends after exactly this many frames,
         max_errors: or on the frame that brings this many word errors. None sets no such limit.
         seed: Runs with different seeds are independent, and their counts add.
@@ -73,7 +76,7 @@ def simulate(
     >>> point.errors, point.status
     (50, 'max_errors')
     """
-    check_option_names(options)
+    check_option_names(options, list(inspect.signature(simulate).parameters)[2:-1])
     deadline = (
         math.inf if time_limit is None else time.monotonic() + _checks.positive("time_limit", time_limit)
     )
@@ -85,7 +88,7 @@ def simulate(
     at_limit = "max_frames"
     if limits.errors < floor * limits.frames:
         limits, at_limit = Limits(math.ceil(limits.errors / floor), limits.errors), "floor"
-    axis, values = _points(vnr_db=vnr_db, ebn0_db=ebn0_db, noise=noise)
+    axis, values = _points(vnr_db=vnr_db, ebn0_db=ebn0_db, noise=noise, esn0_db=esn0_db)
     experiment = Experiment(lattice, decoder, seed, options)
     points = [experiment.point(axis, value) for value in values]
     with open_session(experiment, out, options) as session:
@@ -100,7 +103,8 @@ def simulate(
 
 def rehearse(lattice: Source, decoder: Decoder, **arguments: Any) -> None:
     """Raise what ``simulate`` would for these arguments. With no time, it skips every point."""
-    simulate(lattice, decoder, time_limit=math.ulp(0), progress=False, **arguments)
+    with warnings.catch_warnings(action="ignore"):  # the real run gives them
+        simulate(lattice, decoder, time_limit=math.ulp(0), progress=False, **arguments)
 
 
 def _points(**axes: Any) -> tuple[str, list[Any]]:

@@ -1,15 +1,25 @@
 """The list decoder. ``decoders/tensor/scl.py`` defines the algorithm."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
-from torchpolar.codes import PolarCode
+from torchpolar import _tensors
+from torchpolar.codes import BinaryCode
+from torchpolar.codes.encoding import unmixed
 from torchpolar.codes.immutable import plan_of
+from torchpolar.codes.mapping import joined, joined_message, mothers
 from torchpolar.decoders.adaptive import check_adaptive, widen
 from torchpolar.decoders.binary.base import BinaryDecoder
 from torchpolar.decoders.options import SCFamily, check_list_size, useful_list_size
+from torchpolar.decoders.tensor.nodes import saturate
+from torchpolar.decoders.tensor.scl import follow
+from torchpolar.decoders.tensor.soft_scl import NO_MASS, soft_list
 from torchpolar.kernels.backend import Decoded, DecodedList
+from torchpolar.kernels.plan import CodePlan
 
 
 class Candidates(NamedTuple):
@@ -35,7 +45,7 @@ class SCLDecoder(BinaryDecoder, SCFamily):
             A wrong word passes r check bits with a probability near 2^−r, so choose r to suit the
             error rate. On CUDA, each widening waits for the device.
 
-    >>> import torch
+    >>> from torchpolar import PolarCode
     >>> decoder = SCLDecoder(PolarCode(4, [1, 3]), list_size=2)
     >>> found = decoder.candidates(torch.tensor([-2.0, 0.5, 1.0, 3.0]))
     >>> found.messages.tolist(), found.metrics.tolist()
@@ -44,7 +54,7 @@ class SCLDecoder(BinaryDecoder, SCFamily):
 
     def __init__(
         self,
-        code: PolarCode,
+        code: BinaryCode,
         list_size: int = 8,
         *,
         adaptive: bool = False,
@@ -53,33 +63,83 @@ class SCLDecoder(BinaryDecoder, SCFamily):
     ) -> None:
         super().__init__(code)
         self._set_options(check_node, backend)
-        self.list_size = check_list_size(list_size, code.n, code.k)
-        self.adaptive = check_adaptive(adaptive, [plan_of(code)])
+        plans = mothers(plan_of(code))
+        self.list_size = check_list_size(list_size, plans[0].n, code.k)
+        self.adaptive = check_adaptive(adaptive, plans)
 
-    def forward(self, llr: Tensor) -> Tensor:
-        plan, frames = plan_of(self.code), self._frames(llr).detach()
+    def forward(self, llr: Tensor, *, return_passed: bool = False) -> Any:
+        return self._decide(llr, self._best_word, return_passed)
 
+    def candidates(self, llr: Tensor) -> Candidates:
+        """The whole list for each frame. It is always decoded at full size, even if ``adaptive``."""
+        bits, metrics, passed = self._whole_list(self._frames(llr).detach())
+        shape = *llr.shape[:-1], metrics.shape[-1]
+        return Candidates(self._messages(bits, llr), metrics.reshape(shape), passed.reshape(shape))
+
+    def soft(self, llr: Tensor) -> Tensor:
+        """The LLRs of the message, ``[..., k]``, with gradients.
+
+        They come from a box-plus list of full size, and from an estimate of the codewords that it missed,
+        whose bits are taken to be 0 or 1 alike (Yuan, Duffy and Médard, arXiv:2412.03623).
+        """
+        plan, frames, found = plan_of(self.code), self._frames(llr), []
+        for mother, part in self._blocks(frames.nan_to_num(0)):
+            _, bits, masses, unvisited = soft_list(mother, part, useful_list_size(self.list_size, mother.k))
+            message = unmixed(mother, bits.to(part.dtype))
+            ones = (joined_message(plan, [message]) if len(mothers(plan)) == 1 else message) == 1
+            zero, one = (torch.where(each, masses[..., None], NO_MASS).logsumexp(1) for each in (~ones, ones))
+            half = unvisited[:, None] - math.log(2)
+            found.append(torch.logaddexp(zero, half) - torch.logaddexp(one, half))
+        message = found[0] if len(found) == 1 else joined(plan, found)
+        return _tensors.llrs_like(_tensors.with_nan(message, frames), llr)
+
+    def confidence(self, llr: Tensor) -> Tensor:
+        """``[...]``: the probability that ``decoder(llr)`` is the message that was sent, in at least float32.
+
+        It is that word's likelihood, over those of all the codewords that ``soft`` knows of. The LLRs must be
+        the channel's true ones.
+        """
+        frames = self._frames(llr).detach()
+        logarithm = frames.new_zeros(frames.shape[0], 1)
+        for mother, part in self._blocks(frames.nan_to_num(0)):
+            every_bit = mother._replace(
+                systematic=True, read_positions=torch.arange(mother.n, device=part.device)
+            )
+            word = self._best_word(every_bit, part).values == 1
+            words, _, masses, unvisited = soft_list(mother, part, useful_list_size(self.list_size, mother.k))
+            own = logsigmoid(saturate(part) * (1 - 2 * word.to(part.dtype))).sum(-1)
+            rivals = masses.masked_fill((words == word[:, None]).all(-1), NO_MASS).logsumexp(1)
+            logarithm = logarithm + logsigmoid(own - torch.logaddexp(rivals, unvisited))[:, None]
+        return _tensors.with_nan(logarithm.exp(), frames).reshape(llr.shape[:-1])
+
+    def _best_word(self, plan: CodePlan, frames: Tensor) -> Decoded:
         def decode(size: int, chosen: Tensor | None) -> Decoded:
             part = frames if chosen is None else frames[chosen]
             if size == 1:
                 return self._sc(plan, part)
-            best = self._best_paths(part, size, 1)
+            best = self._best_paths(plan, part, size, 1)
             return Decoded(best.bits[:, 0], best.passed[:, 0])
 
         size = useful_list_size(self.list_size, plan.k)
-        bits = widen(decode, size) if self.adaptive and not llr.is_meta else decode(size, None).values
-        return self._messages(bits, llr)
+        return widen(decode, size) if self.adaptive and not frames.is_meta else decode(size, None)
 
-    def candidates(self, llr: Tensor) -> Candidates:
-        """The whole list for each frame. It is always decoded at full size, even if ``adaptive``."""
+    def _whole_list(self, frames: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
+        """Each mother code's bits, the metrics and the CRC results. Two segments give their best pairs."""
         size = useful_list_size(self.list_size, self.code.k)
-        bits, metrics, passed, _ = self._best_paths(self._frames(llr).detach(), size, size)
-        shape = *llr.shape[:-1], size
-        return Candidates(self._messages(bits, llr), metrics.reshape(shape), passed.reshape(shape))
+        first, *rest = [self._best_paths(*block, size, size) for block in self._blocks(frames)]
+        if not rest:
+            return [first.bits], first.metrics, first.passed
+        # The pair of the i-th and j-th best comes after (i + 1)(j + 1) − 1 others.
+        ranks = [(i, j) for i in range(size) for j in range(size // (i + 1))]
+        left, right = torch.tensor(ranks, device=frames.device).T
+        metrics, best = (first.metrics[:, left] + rest[0].metrics[:, right]).sort(stable=True)
+        pairs = [(first, left[best[:, :size]]), (rest[0], right[best[:, :size]])]
+        one, other = (follow(each.passed, chosen) for each, chosen in pairs)
+        return [follow(each.bits, chosen) for each, chosen in pairs], metrics[:, :size], one & other
 
-    def _best_paths(self, frames: Tensor, size: int, count: int) -> DecodedList:
+    def _best_paths(self, plan: CodePlan, frames: Tensor, size: int, count: int) -> DecodedList:
         return self._list(
-            plan_of(self.code), frames[:, None], frames.new_zeros(frames.shape[0], 1), size, count
+            plan, frames[:, None], self._exact, frames.new_zeros(frames.shape[0], 1), size, count
         )
 
     def extra_repr(self) -> str:

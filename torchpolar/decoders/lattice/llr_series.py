@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpolar import _tensors
 from torchpolar.channels.mod2 import bounded_sigma, mod2_llr
 
 _REACH_AND_TERMS = {torch.float32: (14, 18), torch.float64: (34, 76)}
@@ -17,7 +18,7 @@ _REACH_AND_TERMS = {torch.float32: (14, 18), torch.float64: (34, 76)}
 
 def llr_series(sigma: Tensor, levels: int, dtype: torch.dtype) -> Tensor:
     """``[levels, 1 + terms]``: each level's end of range D, then P's coefficients in 2d / D − 1."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or _tensors.is_transformed(sigma):
         return _fit(sigma, levels, dtype)
     return _remembered(sigma.item(), levels, dtype)
 

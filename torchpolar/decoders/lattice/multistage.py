@@ -89,8 +89,8 @@ class MultistageDecoder(BuiltOnCode, SCFamily):
             return self._decode(frames[chosen], noise[chosen] if noise.ndim else noise, size)
 
         size = useful_list_size(self.list_size, sum(self.lattice.k))
-        x = widen(decode, size) if self.adaptive and not y.is_meta else decode(size, None).values
-        return _tensors.points_like(x, y)
+        found = widen(decode, size) if self.adaptive and not y.is_meta else decode(size, None)
+        return _tensors.points_like(found.values, y)
 
     def _decode(self, y: Tensor, sigma: Tensor, size: int) -> Decoded:
         """Decode ``[frames, n]``, in one fused kernel if the back end has one for these options."""
@@ -124,23 +124,10 @@ class MultistageDecoder(BuiltOnCode, SCFamily):
         return Decoded(round_uncoded(plan, y + nans, point), passed)
 
     def _listed(self, y: Tensor, sigma: Tensor, size: int, carried: int) -> Decoded:
-        """The same on ``[frames, candidates, n]``. A metric is −log P(y | the levels so far) + const."""
-        plan = plan_of(self.lattice)
+        """The best of the final candidates."""
         y, sigma = y[:, None], sigma[:, None] if sigma.ndim else sigma
-        metrics, nans = y.new_zeros(y.shape[:2]), y.new_zeros(y.shape[0], 1)
-        passed = torch.ones_like(metrics, dtype=torch.bool)
-
-        def step(level: int, llr: Tensor) -> Decision:
-            nonlocal metrics, passed, nans
-            if level and not self._exact:  # candidates have different LLRs now, so this term matters
-                metrics = metrics + metric_correction(llr).sum(-1)
-            found = self._list(plan.codes[level], llr, metrics, size, carried)
-            metrics, nans = found.metrics - found.metrics[:, :1], _tensors.with_nan(nans, found.metrics)
-            passed = follow(passed, found.origins) & found.passed
-            return Decision((found.bits == 1).int(), found.origins)
-
-        point = decode_levels(plan, y, sigma, demapping(self.demapper), step)
-        x = round_uncoded(plan, y + nans[:, None], point)
+        points, metrics, passed = self._candidates(y, sigma, size, carried, self._exact)
+        x = _tensors.with_nan(round_uncoded(plan_of(self.lattice), y, points), metrics[:, None])
         if self.demapper is None:
             # With Gaussian noise, rank the candidates by their distance to y, weighted by 1/σ. That
             # includes the uncoded level.
@@ -148,6 +135,29 @@ class MultistageDecoder(BuiltOnCode, SCFamily):
             metrics = torch.where(metrics.isfinite(), error.square().sum(-1), torch.inf)
         best = metrics.argmin(1, keepdim=True)
         return Decoded(follow(x, best)[:, 0], follow(passed, best)[:, 0])
+
+    def _candidates(
+        self, y: Tensor, sigma: Tensor, size: int, carried: int, exact: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """From ``[frames, 1, n]``: the candidates' coded levels, their metrics and their CRC results.
+
+        A metric is −log P(y | the levels so far) + const. It is infinite in an empty slot.
+        """
+        plan = plan_of(self.lattice)
+        metrics, nans = y.new_zeros(y.shape[:2]), y.new_zeros(y.shape[0], 1)
+        passed = torch.ones_like(metrics, dtype=torch.bool)
+
+        def step(level: int, llr: Tensor) -> Decision:
+            nonlocal metrics, passed, nans
+            if level and not exact:  # candidates have different LLRs now, so this term matters
+                metrics = metrics + metric_correction(llr).sum(-1)
+            found = self._list(plan.codes[level], llr, exact, metrics, size, carried)
+            metrics, nans = found.metrics - found.metrics[:, :1], _tensors.with_nan(nans, found.metrics)
+            passed = follow(passed, found.origins) & found.passed
+            return Decision((found.bits == 1).int(), found.origins)
+
+        points = decode_levels(plan, y, sigma, demapping(self.demapper), step)
+        return points, metrics + nans, passed
 
     def extra_repr(self) -> str:
         options = f"list_size={self.list_size}, carried={self.carried}, adaptive={self.adaptive}"

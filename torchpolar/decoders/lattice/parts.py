@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchpolar import _checks, _tensors
 from torchpolar.channels.mod2 import mod2_llr
-from torchpolar.codes import PolarCode
+from torchpolar.codes import BinaryCode
 from torchpolar.decoders.lattice.levels import Demap
 from torchpolar.lattice import ConstructionD
 
@@ -36,7 +36,7 @@ def checked_level_decoders(
     for level, (decoder, code) in enumerate(zip(decoders, lattice.codes, strict=True)):
         if decoder is not None:
             own = getattr(_checks.instance(f"level_decoders[{level}]", decoder, nn.Module), "code", None)
-            if isinstance(own, PolarCode) and own.fingerprint() != code.fingerprint():
+            if isinstance(own, BinaryCode) and own.fingerprint() != code.fingerprint():
                 raise ValueError(
                     f"level_decoders[{level}] decodes another code than lattice.codes[{level}]: {own}"
                 )

@@ -1,5 +1,6 @@
 """Multistage decoding as a layer that gradients pass through."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +14,13 @@ from torchpolar.codes.encoding import read_bits
 from torchpolar.codes.immutable import plan_of
 from torchpolar.decoders.binary.soft_output import SoftOutputDecoder
 from torchpolar.decoders.binary.soft_sc import CHECK_NODES, decision_llrs
-from torchpolar.decoders.lattice.levels import Decision, decode_levels, genie_aided_loss
+from torchpolar.decoders.lattice.fused import can_fuse, fused
+from torchpolar.decoders.lattice.levels import Decision, decode_levels, genie_aided_loss, round_uncoded
+from torchpolar.decoders.lattice.llr_series import llr_series
 from torchpolar.decoders.lattice.multistage import MultistageDecoder
 from torchpolar.decoders.lattice.parts import checked_level_decoders, demapping, level_llrs
-from torchpolar.decoders.options import SCFamily
+from torchpolar.decoders.options import SCFamily, useful_list_size
+from torchpolar.kernels.backend import SoftLattice
 from torchpolar.lattice import ConstructionD
 from torchpolar.lattice.basis import checked_points, lift
 
@@ -24,8 +28,15 @@ from torchpolar.lattice.basis import checked_points, lift
 class SoftMultistageDecoder(MultistageDecoder):
     """``decoder(y, sigma)``: a soft estimate of the lattice point, differentiable in y and σ.
 
-    It decodes as ``MultistageDecoder`` does, with a soft rounding at the uncoded level, and trusts that
-    point to the degree c = Π tanh²(L/2), over the LLRs L of all its decisions::
+    With ``list_size`` above 1, the estimate is the posterior mean of x over the final list. The search passes
+    no gradient and always uses min-sum. Each candidate stands for a whole coset of the uncoded level::
+
+        estimate = Σ_x x · exp(−‖y − x‖² / 2σ²) / Σ_x exp(−‖y − x‖² / 2σ²)
+
+    With a ``demapper``, a candidate's weight is the product of its bits' probabilities at every level.
+
+    With a list of 1, it decodes as ``MultistageDecoder`` does, with a soft rounding at the uncoded level, and
+    trusts that point to the degree c = Π tanh²(L/2), over the LLRs L of all its decisions::
 
         estimate = c · point + (1 − c) · E[x | y, for x anywhere in Z^n]
 
@@ -38,6 +49,7 @@ class SoftMultistageDecoder(MultistageDecoder):
     The estimate is flat where every decision is sure, even if one is wrong. ``cross_entropy`` is not.
 
     Args:
+        list_size: The candidates at each level. With 8, the estimate is both better and quicker than with 1.
         straight_through: Give exactly the points of ``MultistageDecoder`` with the same options, and
             the gradient of the soft estimate.
         check_node, backend: As for ``SCDecoder``, but box-plus is the default, since it is smooth.
@@ -55,6 +67,7 @@ class SoftMultistageDecoder(MultistageDecoder):
         self,
         lattice: ConstructionD,
         *,
+        list_size: int = 1,
         straight_through: bool = False,
         check_node: str = "exact",
         backend: str = "auto",
@@ -62,7 +75,12 @@ class SoftMultistageDecoder(MultistageDecoder):
         level_decoders: Sequence[nn.Module | None] | None = None,
     ) -> None:
         super().__init__(
-            lattice, check_node=check_node, backend=backend, demapper=demapper, level_decoders=level_decoders
+            lattice,
+            list_size=list_size,
+            check_node=check_node,
+            backend=backend,
+            demapper=demapper,
+            level_decoders=level_decoders,
         )
         self.straight_through = _checks.flag("straight_through", straight_through)
         for level, (decoder, code) in enumerate(zip(level_decoders or (), lattice.codes, strict=False)):
@@ -75,14 +93,20 @@ class SoftMultistageDecoder(MultistageDecoder):
     def forward(self, y: Tensor, sigma: float | Tensor, *, return_llrs: bool = False) -> Any:
         near, base, noise = self._centred(y, sigma)
         # A frame with NaN is decoded as zeros, so that it cannot reach the gradient of a shared σ or weight.
-        nans = near + noise
-        offset, llrs = self._soft_stages(near.nan_to_num(0), noise.nan_to_num(1))
+        nans = (near + noise).detach()
+        clean, return_llrs = (
+            (near.nan_to_num(0), noise.nan_to_num(1)),
+            _checks.flag("return_llrs", return_llrs),
+        )
+        offset, llrs = (
+            self._soft_stages(*clean) if self.list_size == 1 else self._list_mean(*clean, return_llrs)
+        )
         if self.straight_through:
             x = super().forward(y, sigma).reshape(near.shape) + (offset - offset.detach())
         else:
             x = base + offset
         x = _tensors.with_nan(x, nans).to(_tensors.float_dtype(y)).reshape(y.shape)
-        if not _checks.flag("return_llrs", return_llrs):
+        if not return_llrs:
             return x
         return x, tuple(_tensors.llrs_like(_tensors.with_nan(llr, nans), y) for llr in llrs)
 
@@ -92,24 +116,90 @@ class SoftMultistageDecoder(MultistageDecoder):
         Every bit is judged with the true bits before it, so a sure mistake keeps its gradient. The
         uncoded level counts too, unless a ``demapper`` says that the noise is not Gaussian.
         """
-        plan, parts = plan_of(self.lattice), checked_level_decoders(self.level_decoders, self.lattice)
+        plan = plan_of(self.lattice)
         near, base, noise = self._centred(y, sigma)
-        if _tensors.tensor("x", x).shape != y.shape:
+        if _tensors.tensor("x", x, device=plan.device).shape != y.shape:
             raise ValueError(f"x must have the shape of y, {list(y.shape)}, got {list(x.shape)}")
-        sent, period = checked_points(plan, x).detach().reshape(near.shape), plan.period
-        nans = near + noise + sent
-        near, noise, sent = near.nan_to_num(0), noise.nan_to_num(1), sent.nan_to_num(0)
+        sent = x.detach().reshape(near.shape)
+        nans = near.detach() + noise.detach() + sent
+        near, noise = near.nan_to_num(0), noise.nan_to_num(1)
+        sent = ((sent if sent.dtype == near.dtype else sent.double()) - base.nan_to_num(0, 0, 0)).nan_to_num(
+            0
+        )
+
+        def definition(y: Tensor, sigma: Tensor) -> Tensor:
+            return self._cross_entropy(y, sigma, sent)
+
+        kernels = self._kernels(near, noise) if self._exact and _tensors.can_read(sent) else None
+        if kernels is None:
+            checked_points(plan, x)
+            total = definition(near, noise)
+        else:
+            loss, to_y, to_sigma, is_point = kernels.cross_entropy(
+                plan, near.detach(), sent.to(near.dtype), noise.item()
+            )
+            if not is_point.all():
+                checked_points(plan, x)
+            total = fused(loss, lambda g: (g[:, None] * to_y, g * to_sigma), definition, near, noise)
+        return _tensors.with_nan(total[:, None], nans).reshape(y.shape[:-1])
+
+    def _cross_entropy(self, y: Tensor, sigma: Tensor, x: Tensor) -> Tensor:
+        plan, parts = plan_of(self.lattice), checked_level_decoders(self.level_decoders, self.lattice)
 
         def loss(level: int, llr: Tensor, word: Tensor) -> Tensor:
-            part = parts[level]
-            found = self._sc_llrs(level, llr, word) if part is None else self._part_llrs(level, part, llr)
+            found = self._level_llrs(level, parts[level], llr, word)
             return -logsigmoid((1 - 2 * read_bits(plan.codes[level], word)) * found).sum(-1)
 
-        total = genie_aided_loss(plan, near, noise, sent, demapping(self.demapper), loss)
+        total = genie_aided_loss(plan, y, sigma, x, demapping(self.demapper), loss)
+        if self.demapper is not None:
+            return total
+        r, s = (y - x.double()) / plan.period, sigma.double() / plan.period
+        return total + (log_density(r, s) - log_normal(r, s)).sum(-1).to(total.dtype)
+
+    def _kernels(self, y: Tensor, sigma: Tensor) -> SoftLattice | None:
+        """The back end's kernels for this layer, if it has any for these options."""
+        if self.demapper is not None or self.level_decoders is not None or not can_fuse(y, sigma):
+            return None
+        kernels = self._backend_for(y).soft_lattice
+        return kernels if kernels and kernels.serves(plan_of(self.lattice), sigma.item()) else None
+
+    def _list_mean(self, y: Tensor, sigma: Tensor, with_llrs: bool) -> tuple[Tensor, list[Tensor]]:
+        """The posterior mean over the list, and if asked, the LLRs along its best candidate."""
+        plan, size = plan_of(self.lattice), useful_list_size(self.list_size, sum(self.lattice.k))
+        kernels, plain, llrs = self._kernels(y, sigma), y.detach(), []
+        if kernels is not None and 1 < size <= self._backend_for(y).max_carried:
+            cosets = kernels.cosets(plan, plain, llr_series(sigma.detach(), plan.levels, y.dtype), size)
+        else:
+            with torch.no_grad():
+                noise = sigma.detach()[:, None] if sigma.ndim else sigma.detach()
+                points, metrics, _ = self._candidates(plain[:, None], noise, size, size, False)
+            cosets = torch.where(metrics.isinf()[..., None], -1, points % plan.period).to(torch.int16)
+
+        def note_llrs(level: int, llr: Tensor, word: Tensor) -> Tensor:
+            llrs.append(self._level_llrs(level, None, llr, word))
+            return llr[:, 0]
+
+        if with_llrs:
+            genie_aided_loss(plan, y, sigma, cosets[:, 0], demapping(self.demapper), note_llrs)
+        definition = functools.partial(self._posterior_mean, cosets)
+        if kernels is None:
+            return definition(y, sigma), llrs
+        kernel = functools.partial(kernels.posterior_mean, plain, cosets, plan.period, sigma.item())
+        return fused(kernel(None)[0], kernel, definition, y, sigma), llrs
+
+    def _posterior_mean(self, cosets: Tensor, y: Tensor, sigma: Tensor) -> Tensor:
+        """The mean of x, if it lies in one of the ``cosets`` of the uncoded level."""
+        plan, y, sigma = plan_of(self.lattice), y[:, None], sigma[:, None] if sigma.ndim else sigma
         if self.demapper is None:
-            r, s = (near - (sent.double() - base.nan_to_num(0, 0, 0))) / period, noise.double() / period
-            total = total + (log_density(r, s) - log_normal(r, s)).sum(-1).to(total.dtype)
-        return _tensors.with_nan(total[:, None], nans).reshape(y.shape[:-1])
+            known = cosets.to(y.dtype)
+            r, s = (y - known) / plan.period, sigma / plan.period
+            masses, means = log_density(r, s).sum(-1), known + plan.period * soft_round(r, s)
+        else:
+            masses = -genie_aided_loss(
+                plan, y.expand(cosets.shape), sigma, cosets, demapping(self.demapper), _bit_loss
+            )
+            means = round_uncoded(plan, y.detach(), cosets.int())
+        return (masses.masked_fill(cosets[..., 0] < 0, -torch.inf).softmax(1)[..., None] * means).sum(1)
 
     def _centred(self, y: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """y as ``[frames, n]``, split into a small part and a point of the uncoded level, and σ to match."""
@@ -124,11 +214,11 @@ class SoftMultistageDecoder(MultistageDecoder):
         period, llrs = plan.period, []
 
         def step(level: int, llr: Tensor) -> Decision:
-            if (part := parts[level]) is not None:
-                llrs.append(self._part_llrs(level, part, llr))
+            if parts[level] is not None:
+                llrs.append(self._level_llrs(level, parts[level], llr, llr))
                 return Decision((llrs[-1] < 0).int())
             bits = (self._sc(plan.codes[level], llr.detach()).values == 1).int()
-            llrs.append(self._sc_llrs(level, llr, lift(plan, level, bits) & 1))
+            llrs.append(self._level_llrs(level, None, llr, lift(plan, level, bits) & 1))
             return Decision(bits)
 
         point = decode_levels(plan, y, sigma, demapping(self.demapper), step)
@@ -138,15 +228,19 @@ class SoftMultistageDecoder(MultistageDecoder):
         trust = (1 - 4 * torch.exp(logsigmoid(decisions) + logsigmoid(-decisions))).prod(-1, keepdim=True)
         return x + (1 - trust) * (soft_round(y, sigma) - x), llrs
 
-    def _sc_llrs(self, level: int, llr: Tensor, word: Tensor) -> Tensor:
-        """The LLRs of a level's bits under SC, each given the bits of ``word`` before it."""
-        found = decision_llrs(llr, word, CHECK_NODES[self.check_node])
-        return found[:, plan_of(self.lattice).codes[level].info_positions]
-
-    def _part_llrs(self, level: int, part: nn.Module, llr: Tensor) -> Tensor:
+    def _level_llrs(self, level: int, part: nn.Module | None, llr: Tensor, word: Tensor) -> Tensor:
+        """The LLRs of a level's bits. Under SC, each is given the bits of ``word`` before it."""
+        if part is None:
+            found = decision_llrs(llr, word, CHECK_NODES[self.check_node])
+            return found[:, plan_of(self.lattice).codes[level].info_positions]
         if isinstance(part, SoftOutputDecoder):
             return part.soft(llr)
         return level_llrs(level, part, llr, self.lattice.k[level]).to(llr)
 
     def extra_repr(self) -> str:
-        return f"straight_through={self.straight_through}, {SCFamily.extra_repr(self)}"
+        options = f"list_size={self.list_size}, straight_through={self.straight_through}"
+        return f"{options}, {SCFamily.extra_repr(self)}"
+
+
+def _bit_loss(level: int, llr: Tensor, word: Tensor) -> Tensor:
+    return -logsigmoid((1 - 2 * word) * llr).sum(-1)

@@ -25,7 +25,7 @@ def follow(values: Tensor, parents: Tensor | None) -> Tensor:
     )
 
 
-class _List:
+class ListWalk:
     """One pass through the tree, for LLRs ``[frames, paths, n]``. An empty slot's metric is infinite."""
 
     def __init__(self, plan: CodePlan, metrics: Tensor, exact: bool) -> None:
@@ -51,7 +51,7 @@ class _List:
         if self.exact:
             self.metrics = self.metrics + metric_correction(llr)
         if kind == FREE:
-            parents, flipped = self.split(llr.abs())
+            parents, flipped = self.split(position, llr.abs())
             bit = follow(likelier, parents) ^ flipped
             if len(self.plan.dynamic_positions):
                 self.passed = follow(self.passed, parents)
@@ -68,7 +68,7 @@ class _List:
             self.passed = self.passed & (bit == likelier)
         return bit, None
 
-    def split(self, penalty: Tensor) -> tuple[Tensor, Tensor]:
+    def split(self, position: int, penalty: Tensor) -> tuple[Tensor, Tensor]:
         """Keep the better half of the paths and their siblings, which take the unlikelier bit.
 
         The i-th best sibling replaces the i-th worst path if it is better, so a survivor keeps its slot.
@@ -77,8 +77,12 @@ class _List:
         siblings, parents = torch.sort(self.metrics + penalty, stable=True)
         worst, slots = torch.sort(self.metrics, descending=True, stable=True)
         better = siblings < worst
+        self.drop(position, torch.maximum(siblings, worst))
         self.metrics = worst.scatter(1, slots, torch.where(better, siblings, worst))
         return slots.scatter(1, slots, torch.where(better, parents, slots)), better.scatter(1, slots, better)
+
+    def drop(self, position: int, metrics: Tensor) -> None:
+        """Called with the metrics of the paths that are dropped at each free position."""
 
 
 def decode(plan: CodePlan, llr: Tensor, exact: bool, metrics: Tensor, size: int, count: int) -> DecodedList:
@@ -90,7 +94,7 @@ def decode(plan: CodePlan, llr: Tensor, exact: bool, metrics: Tensor, size: int,
         return DecodedList(*map(torch.cat, zip(*lists, strict=True)))
 
     origins = torch.arange(size, device=llr.device).clamp(max=llr.shape[1] - 1).expand(llr.shape[0], size)
-    walk = _List(plan, torch.nn.functional.pad(metrics, (0, size - llr.shape[1]), value=torch.inf), exact)
+    walk = ListWalk(plan, torch.nn.functional.pad(metrics, (0, size - llr.shape[1]), value=torch.inf), exact)
     x, parents = walk.decode(1, follow(saturate(llr), origins))
     best = torch.sort(walk.metrics, stable=True).indices[:, :count]
     whole = llr.flatten(1)

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchpolar.kernels.backend import Backend, Decoded, DecodedList
+from torchpolar.kernels.backend import Backend, Decoded, DecodedList, SoftLattice
 from torchpolar.kernels.cpu.multistage import multistage_decode
+from torchpolar.kernels.cpu.osd import osd_decode
 from torchpolar.kernels.cpu.sc import sc_decode
 from torchpolar.kernels.cpu.scl import scl_decode
 from torchpolar.kernels.cpu.simd import LANES
+from torchpolar.kernels.cpu.soft_lattice import cross_entropy, posterior_mean
 from torchpolar.kernels.plan import CodePlan, LatticePlan
 
 
@@ -23,8 +25,24 @@ def _scl(plan: CodePlan, llr: Tensor, exact: bool, metrics: Tensor, size: int, c
 def _multistage(
     plan: LatticePlan, y: Tensor, series: Tensor, exact: bool, size: int, carried: int
 ) -> Decoded:
-    lattice = plan.kinds, plan.taps, plan.first_level, plan.dynamic_positions, plan.level_weights
-    return Decoded(*multistage_decode(y, series, *lattice, exact, size, carried))
+    return Decoded(*multistage_decode(y, series, *_tables(plan), exact, size, carried, 0)[:2])
+
+
+def _cosets(plan: LatticePlan, y: Tensor, series: Tensor, size: int) -> Tensor:
+    return multistage_decode(y, series, *_tables(plan), False, size, size, size)[2]
+
+
+def _cross_entropy(plan: LatticePlan, y: Tensor, x: Tensor, sigma: float) -> tuple[Tensor, ...]:
+    return cross_entropy(y, x, sigma, *_tables(plan)[2:])
+
+
+def _serves(plan: LatticePlan, sigma: float) -> bool:
+    """A frame must fill the lanes, its stages must fit in memory, and five terms must give its density."""
+    return LANES <= plan.n <= 2**16 and 1e-3 <= sigma <= 0.6
+
+
+def _tables(plan: LatticePlan) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    return plan.kinds, plan.taps, plan.first_level, plan.dynamic_positions, plan.level_weights
 
 
 def _check_device(device: torch.device) -> None:
@@ -32,4 +50,13 @@ def _check_device(device: torch.device) -> None:
         raise ValueError(f"backend='numba' runs on the CPU, but the input is on {device}: use backend='auto'")
 
 
-NUMBA = Backend(_sc, _scl, _multistage, max_carried=LANES, automatic_on="cpu", check_device=_check_device)
+NUMBA = Backend(
+    _sc,
+    _scl,
+    _multistage,
+    osd_decode,
+    SoftLattice(_cosets, posterior_mean, _cross_entropy, _serves),
+    max_carried=LANES,
+    automatic_on="cpu",
+    check_device=_check_device,
+)

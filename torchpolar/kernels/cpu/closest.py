@@ -101,7 +101,7 @@ def _decode(
                 out[f, j] += scratch[0, i] * basis[i, j]
 
 
-@cpu_op(lambda y, weights, generator: y.new_empty(y.shape))
+@cpu_op(lambda y, weights, generator: y.new_empty(y.shape), framewise=2)
 def closest_point(y: Tensor, weights: Tensor, generator: Tensor) -> Tensor:
     """For each finite row of y, the x = ``z @ generator`` with the least Σ weights · (y − x)², in float64."""
     targets, scales = view(y), view(weights)

@@ -29,7 +29,7 @@ def _encode(bits: np.ndarray, positions: np.ndarray, out: np.ndarray, words: np.
             half *= 2
 
 
-@cpu_op(lambda bits, positions, n: bits.new_empty(bits.shape[0], n))
+@cpu_op(lambda bits, positions, n: bits.new_empty(bits.shape[0], n), framewise=1)
 def encode(bits: Tensor, positions: Tensor, n: int) -> Tensor:
     """Put the uint8 ``bits`` at ``positions`` of an otherwise zero u, and give ``u @ G`` modulo 2."""
     source, out = view(bits), empty((len(bits), max(n, 8)), np.uint8)

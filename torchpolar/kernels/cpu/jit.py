@@ -6,7 +6,7 @@ import hashlib
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ import numba
 import numpy as np
 import torch
 from numba.core import event
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numpy.typing import DTypeLike
 
 from torchpolar.kernels.compiling import COMPILER
@@ -46,47 +46,69 @@ def _sources_digest(module: str) -> str:
     return hashlib.sha256("".join([source, *map(_sources_digest, imported)]).encode()).hexdigest()
 
 
-class _Cache(FunctionCache):
+def _cache_for(function: Callable[..., Any]) -> Any:
     """Numba's disk cache, with a file of its own for each signature, processor and state of the sources.
 
     Numba watches only a function's own file, but our kernels inline code from their neighbours. It also
     numbers a function's files in turn, so workers that compile at once could load each other's.
+
+    This rests on Numba's private names. Whatever goes wrong with them only costs a compilation.
     """
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # Taken on import: by the first call, the files may be newer than the code in memory.
-        self._sources = _sources_digest(function.__module__.removeprefix("torchpolar.kernels."))
+    # Taken on import: by the first call, the files may be newer than the code in memory.
+    sources = _sources_digest(function.__module__.removeprefix("torchpolar.kernels."))
 
-    def _open(self, sig: Any, codegen: Any) -> None:
-        variant = hashlib.sha256(f"{sig} {codegen.magic_tuple()} {self._sources}".encode()).hexdigest()[:16]
-        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}.{variant}", 0)
+    class Cache(FunctionCache):
+        def open(self, sig: Any, codegen: Any) -> None:
+            variant = hashlib.sha256(f"{sig} {codegen.magic_tuple()} {sources}".encode()).hexdigest()[:16]
+            self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}.{variant}", 0)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        self._open(sig, target_context.codegen())
-        return super().load_overload(sig, target_context)
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            with contextlib.suppress(Exception):
+                self.open(sig, target_context.codegen())
+                return super().load_overload(sig, target_context)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        self._open(sig, data.codegen)
-        with contextlib.suppress(OSError):  # a full disk only costs a recompilation
-            super().save_overload(sig, data)
+        def save_overload(self, sig: Any, data: Any) -> None:
+            with contextlib.suppress(Exception):
+                self.open(sig, data.codegen)
+                super().save_overload(sig, data)
+
+    return Cache(function)
+
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Our kernels cannot run as plain Python, so NUMBA_DISABLE_JIT applies only to the user's functions."""
+    with global_compiler_lock:
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    jit = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)
+    if not numba.config.DISABLE_JIT:
+        return jit(function)
+    with _jit_enabled():
+        dispatcher = jit(function)
+    dispatcher.compile = _jit_enabled()(dispatcher.compile)
+    return dispatcher
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point: it releases the GIL and is cached wherever Numba can write."""
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    with contextlib.suppress(
-        RuntimeError, OSError
-    ):  # nowhere to write, or no sources: compile in each process
-        dispatcher._cache = _Cache(function)
+    dispatcher = _dispatcher(function, nogil=True)
+    with contextlib.suppress(Exception):  # nowhere to write, no sources, or a Numba that caches otherwise
+        dispatcher._cache = _cache_for(function)
     return dispatcher
 
 
 def routine(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a part of a kernel. It cannot allocate, so passing it arrays costs no reference counts."""
-    dispatcher = numba.njit(
-        function, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options
-    )
+    dispatcher = _dispatcher(function, _nrt=False, no_cpython_wrapper=True, **options)
     # Numba would compile a copy for each constant argument, which LLVM folds anyway.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)

@@ -5,7 +5,7 @@ since only the point modulo 2^levels matters. Under SC the lanes are sixteen fra
 are up to sixteen candidates of one frame, which the next level takes as its starting paths.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -165,6 +165,7 @@ def _decode_list(
     slots: np.ndarray,
     out: np.ndarray,
     passed: np.ndarray,
+    cosets: np.ndarray,
 ) -> None:
     for f in range(len(frames)):
         for i in range(frames.shape[1]):
@@ -174,6 +175,11 @@ def _decode_list(
         metrics = where(lane_numbers() == 0, splat(0, frames), np.inf)
         for level in range(len(plan.kinds)):
             metrics = _decode_level(plan, level, tiles, paths, slots, metrics)
+        for lane in range(cosets.shape[1]):
+            for i in range(frames.shape[1]):
+                cosets[f, lane, i] = tiles.point[i, lane] & ((1 << len(plan.kinds)) - 1)
+            if not (pack(metrics < np.inf) >> lane) & 1:
+                cosets[f, lane, 0] = -1
         distance = _round(len(plan.kinds), tiles)
         rows(paths.metrics, 0)[0] = where(metrics < np.inf, distance, np.inf)
         best = 0
@@ -186,11 +192,12 @@ def _decode_list(
         passed[f] = slots[1, best] == 0
 
 
-def _shapes(y: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    return y.new_empty(y.shape), y.new_empty(y.shape[0], dtype=torch.bool)
+def _shapes(y: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    cosets = y.new_empty(y.shape[0], rest[-1], y.shape[1], dtype=torch.int16)
+    return y.new_empty(y.shape), y.new_empty(y.shape[0], dtype=torch.bool), cosets
 
 
-@cpu_op(_shapes)
+@cpu_op(_shapes, framewise=1)
 def multistage_decode(
     y: Tensor,
     series: Tensor,
@@ -202,13 +209,15 @@ def multistage_decode(
     exact: bool,
     list_size: int,
     carried: int,
-) -> tuple[Tensor, Tensor]:
-    """Decode ``[frames, n]`` at one σ. Gives the lattice points, and whether every check agreed."""
+    kept: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Decode ``[frames, n]`` at one σ. Gives points, CRC results, and a list's first ``kept`` cosets."""
     frames = view(y)
     count, n = frames.shape
     tables = view(kinds), view(taps), view(first_level), view(dynamic), view(weights)
     plan = _Plan(*tables, view(series), exact, carried)
     out, passed = empty(frames.shape, frames.dtype), np.empty(count, bool)
+    cosets = empty((count, kept, n), np.int16)
 
     def job(start: int, stop: int) -> None:
         shape = n, LANES
@@ -220,7 +229,7 @@ def multistage_decode(
             _decode_sc(frames[start:stop], plan, tiles, empty((2 * n, LANES), frames.dtype), *results)
         else:
             paths, slots = new_paths(n, list_size, carried, frames.dtype), np.empty((2, LANES), np.int32)
-            _decode_list(frames[start:stop], plan, tiles, paths, slots, *results)
+            _decode_list(frames[start:stop], plan, tiles, paths, slots, *results, cosets[start:stop])
 
     if list_size == 1:
         spread(job, count, work=n, step=LANES)
@@ -228,4 +237,4 @@ def multistage_decode(
         spread(job, count, work=n * max(list_size, LANES))
     if np.isnan(plan.series[0, 0]):
         out.fill(np.nan)
-    return torch.from_numpy(out), torch.from_numpy(passed)
+    return torch.from_numpy(out), torch.from_numpy(passed), torch.from_numpy(cosets)

@@ -155,7 +155,7 @@ def _decode(
         write_passed(failed | has_nan, passed[first:])
 
 
-@cpu_op(sc_shapes)
+@cpu_op(sc_shapes, framewise=1)
 def sc_decode(
     llr: Tensor, kinds: Tensor, taps: Tensor, positions: Tensor, systematic: bool, exact: bool
 ) -> tuple[Tensor, Tensor]:

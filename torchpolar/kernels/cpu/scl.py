@@ -239,7 +239,7 @@ def _shapes(
     return llr.new_empty(*shape, positions.shape[0]), *flags
 
 
-@cpu_op(_shapes)
+@cpu_op(_shapes, framewise=2)
 def scl_decode(
     llr: Tensor,
     starts: Tensor,

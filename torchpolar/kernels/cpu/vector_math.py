@@ -64,7 +64,7 @@ def _exp_parts(x: Vec) -> tuple[Vec, Vec]:
 
 
 @inline
-def _exp(x: Vec) -> Vec:
+def exp(x: Vec) -> Vec:
     scale, rest = _exp_parts(x)
     return fma(scale, rest, scale)
 
@@ -104,7 +104,7 @@ def quarter_sine(w: Vec) -> Vec:
 @inline
 def metric_correction(llr: Vec) -> Vec:
     """log(1 + e^−|llr|): the part of the exact path metric that min-sum drops."""
-    return log1p(_exp(maximum(0 - magnitude(llr), -40)))
+    return log1p(exp(maximum(0 - magnitude(llr), -40)))
 
 
 @inline

@@ -4,10 +4,8 @@ import torch
 from torch import Tensor
 
 from torchpolar.kernels.backend import Backend, Decoded
-from torchpolar.kernels.ops import sc_shapes
+from torchpolar.kernels.ops import register, sc_shapes
 from torchpolar.kernels.plan import CodePlan
-
-_NAME = "torchpolar::triton_sc_decode"
 
 
 def _launch(
@@ -18,10 +16,7 @@ def _launch(
     return launch(llr, kinds, taps, positions, systematic, exact)
 
 
-torch.library.define(_NAME, torch.library.infer_schema(_launch, mutates_args=()))
-torch.library.impl(_NAME, "default", _launch)
-torch.library.register_fake(_NAME, sc_shapes)
-triton_decode = torch.ops.torchpolar.triton_sc_decode.default
+triton_decode = register(_launch, "triton_sc_decode", "CompositeExplicitAutograd", sc_shapes, framewise=1)
 
 
 def _sc(plan: CodePlan, llr: Tensor, exact: bool) -> Decoded:

@@ -1,15 +1,21 @@
 """What the engine needs to know of a kind of experiment."""
 
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-# For the wrong frames of a batch: "frame" holds their indices, and "not_integer" marks those with NaN or a
-# fraction. Every other entry holds what each frame adds to the field of that name in ``Counts``.
+from torchpolar.codes import PolarCode
+from torchpolar.codes.slips import likely_slip
+from torchpolar.simulation.definition import is_defined
+
+# For the frames of a batch that had anything wrong: "frame" holds their indices, and "not_integer" marks
+# those with NaN or a fraction. Every other entry holds what each frame adds to the field of that name in
+# ``Counts``.
 Failures = dict[str, np.ndarray]
 
 
@@ -69,6 +75,13 @@ class Link(ABC):
 
     def __init__(self, source: Any) -> None:
         self.source = source
+        self._last: tuple[Any, bool] = None, False
+
+    def is_ours(self, decoder: Any) -> bool:
+        """``is_defined(decoder)``, remembered from batch to batch."""
+        if self._last[0] is not decoder:
+            self._last = decoder, is_defined(decoder)
+        return self._last[1]
 
     @property
     @abstractmethod
@@ -100,9 +113,20 @@ class Link(ABC):
     def draw(self, point: Point, count: int, generator: torch.Generator | None, like: Tensor) -> Frames:
         """Send ``count`` random words through the point's channel, with the dtype and device of ``like``."""
 
+    def decode(self, decoder: Callable[..., Any], frames: Frames) -> Any:
+        """The decoder's output. A user's decoder gets copies, since it may write to its input."""
+        ours = self.is_ours(decoder)
+        return decoder(*(a.clone() if isinstance(a, Tensor) and not ours else a for a in frames.arguments))
+
     @abstractmethod
-    def count(self, frames: Frames, decoded: Any) -> Failures:
-        """Compare a decoder's output with what was sent."""
+    def count(self, point: Point, frames: Frames, decoder: Callable[..., Any]) -> Failures:
+        """Decode some frames, and compare the output with what was sent."""
+
+    def warn_of_slips(self) -> None:
+        """Warn if the source looks like a good one that was given in another convention."""
+        polar = (code for code in self.source.modules() if isinstance(code, PolarCode))
+        if slip := next(filter(None, map(likely_slip, polar)), None):
+            warnings.warn(slip, stacklevel=5)
 
     @abstractmethod
     def hard_noise(self, channel: Any) -> float:

@@ -1,28 +1,33 @@
 """The words of a binary code over a binary-input channel."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchpolar.channels import BPSKAWGN
-from torchpolar.codes import PolarCode
-from torchpolar.simulation.definition import package_of
+from torchpolar.channels.binary import bpsk_sigma
+from torchpolar.codes import BinaryCode
+from torchpolar.codes.immutable import device_of
+from torchpolar.codes.matrices import messages_of
+from torchpolar.decoders.binary.word import WordDecoder
+from torchpolar.simulation.definition import package_of, uncompiled
 from torchpolar.simulation.links.base import Failures, Frames, Link, Point
-from torchpolar.simulation.links.counting import find_failures
+from torchpolar.simulation.links.counting import as_tensor, find_failures, rows_of
 
 
 class CodeLink(Link):
-    """The decoder gets the LLRs, and must give the message."""
+    """The decoder gets the LLRs, and must give the message or the codeword."""
 
     key = "code"
     noun = "binary code"
-    source_type = PolarCode
-    axes: ClassVar = {"ebn0_db": "Eb/N0 (dB)"}
+    source_type = BinaryCode
+    axes: ClassVar = {"ebn0_db": "Eb/N0 (dB)", "esn0_db": "Es/N0 (dB)"}
     default_channel = BPSKAWGN
-    source: PolarCode
+    source: BinaryCode
 
     @property
     def symbols(self) -> int:
@@ -36,9 +41,13 @@ class CodeLink(Link):
             raise TypeError(f"channel gave {type(channel).__name__}, but a code needs one with .llr")
 
     def noise_at(self, axis: str, value: float, channel: Any) -> float:
-        """Eb/N0 = n / 2kσ². The rate counts message bits alone, and no CRC."""
+        """Es/N0 = 1 / 2σ² and Eb/N0 = n / 2kσ². The rate counts message bits alone, and no CRC."""
         if not hasattr(channel, "sigma"):
-            raise ValueError(f"{type(channel).__name__} has no Eb/N0: give its parameter as noise")
+            raise ValueError(
+                f"{type(channel).__name__} has no {self.axes[axis][:5]}: give its parameter as noise"
+            )
+        if axis == "esn0_db":
+            return bpsk_sigma(value)
         if self.source.k == 0:
             raise ValueError("a code with k = 0 has no Eb/N0: give σ as noise")
         return math.sqrt(self.source.n / (2 * self.source.k)) * 10 ** (-value / 20)
@@ -51,8 +60,49 @@ class CodeLink(Link):
         llr = channel.llr(channel(word, generator=generator))
         return Frames(message.to(like.dtype), llr.to(like.dtype), None)
 
-    def count(self, frames: Frames, decoded: Any) -> Failures:
-        return find_failures(frames.sent, decoded, 0)[0]
+    def decode(self, decoder: Callable[..., Any], frames: Frames) -> Any:
+        """The message, or the codeword where the decoder decides each code bit by itself."""
+        if self._decides_bits(decoder):
+            return uncompiled(decoder).codeword(frames.received)
+        return super().decode(decoder, frames)
+
+    def _decides_bits(self, decoder: Any) -> bool:
+        return isinstance(uncompiled(decoder), WordDecoder) and self.is_ours(decoder)
+
+    def count(self, point: Point, frames: Frames, decoder: Callable[..., Any]) -> Failures:
+        code, decoded = self.source, as_tensor(self.decode(decoder, frames)).to(frames.sent.device)
+        ours = self._decides_bits(decoder)
+        if ours or (decoded.shape == (len(frames.sent), code.n) and code.n != code.k):
+            return self._count_words(frames, decoded, by_message=ours)
+        failures, _ = find_failures(frames.sent, decoded, 0)
+        wrong = failures["frame"]
+        if not len(wrong):
+            return failures | {"code_bit_errors": wrong, "ml_errors": wrong}
+        sent, found = (self._encode(rows_of(bits, wrong) > 0.5) for bits in (frames.sent, decoded))
+        likelier = _likelier(rows_of(frames.received, wrong), sent, found) & ~failures["not_integer"]
+        return failures | {"code_bit_errors": (sent != found).sum(1), "ml_errors": likelier}
+
+    def _count_words(self, frames: Frames, decoded: Tensor, by_message: bool) -> Failures:
+        """For an output of n bits. A frame is wrong if any of them is, or else if its message is."""
+        words = self.source(frames.sent)
+        failures, _ = find_failures(words, decoded, 0)
+        wrong = failures["frame"]
+        found = rows_of(decoded, wrong) > 0.5
+        message = (
+            messages_of(self.source, torch.from_numpy(found).to(words.device, torch.uint8)).cpu().numpy()
+        )
+        message_errors = (message != rows_of(frames.sent, wrong)).sum(1)
+        is_codeword = (self._encode(message == 1) == found).all(1) & ~failures["not_integer"]
+        return failures | {
+            "errors": (message_errors > 0) | failures["not_integer"] | (not by_message),
+            "symbol_errors": message_errors,
+            "code_bit_errors": failures["symbol_errors"],
+            "ml_errors": is_codeword
+            & _likelier(rows_of(frames.received, wrong), rows_of(words, wrong), found),
+        }
+
+    def _encode(self, bits: np.ndarray) -> np.ndarray:
+        return self.source(torch.from_numpy(bits).to(device_of(self.source))).cpu().numpy()
 
     def hard_noise(self, channel: Any) -> float:
         return self.noise_at("ebn0_db", 2.0, channel) if hasattr(channel, "sigma") and self.source.k else 0.1
@@ -69,6 +119,14 @@ class CodeLink(Link):
         )
         chosen = right & (rank < hardness * (2 + (code.n - code.k) / 3))
         return frames._replace(received=torch.where(chosen, torch.where(llr.isinf(), 0, -llr), llr))
+
+
+def _likelier(llr: np.ndarray, sent: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """In which frames the LLRs strictly favour the word that was found. Equal LLRs cancel exactly."""
+    if llr.shape != sent.shape:
+        return np.zeros(len(llr), bool)
+    margins = np.where(sent != found, llr.clip(-1e30, 1e30) * (1 - 2.0 * sent), 0)
+    return margins.sum(1) < -1e-12 * abs(margins).sum(1)
 
 
 def _random_bits(count: int, k: int, generator: torch.Generator | None, device: torch.device) -> Tensor:

@@ -10,13 +10,31 @@ from torchpolar.kernels.cpu.counting import NOT_INTEGER, list_failures
 from torchpolar.simulation.links.base import Failures
 
 
-def find_failures(sent: Tensor, decoded: Any, levels: int) -> tuple[Failures, np.ndarray]:
+def find_failures(sent: Tensor, decoded: Tensor, levels: int) -> tuple[Failures, np.ndarray]:
     """The wrong frames with their wrong symbols, and the level at which each failed first."""
     frame, symbols, level = failure_rows(sent, decoded, levels).T
-    return {"frame": frame, "symbol_errors": symbols, "not_integer": level == NOT_INTEGER}, level.clip(0)
+    failures = {"frame": frame, "errors": symbols > 0, "symbol_errors": symbols}
+    return failures | {"not_integer": level == NOT_INTEGER}, level.clip(0)
 
 
-def failure_rows(sent: Tensor, decoded: Any, levels: int) -> np.ndarray:
+def rows_of(values: Tensor, frames: np.ndarray) -> np.ndarray:
+    """Some frames of a batch, as a float64 array."""
+    if values.device.type == "cpu" and values.dtype != torch.bfloat16:
+        return values.detach().numpy()[frames].astype(np.float64)
+    return values.detach()[torch.from_numpy(frames)].cpu().double().numpy()
+
+
+def as_tensor(decoded: Any) -> Tensor:
+    """A decoder's output, which must be one real tensor or array."""
+    if isinstance(decoded, np.ndarray):
+        decoded = torch.from_numpy(decoded.copy())
+    if not isinstance(decoded, Tensor) or decoded.is_complex():
+        kind = decoded.dtype if isinstance(decoded, Tensor) else type(decoded).__name__
+        raise TypeError(f"the decoder must return one real tensor, got {kind}")
+    return decoded
+
+
+def failure_rows(sent: Tensor, decoded: Tensor, levels: int) -> np.ndarray:
     """One row for each wrong frame: its index, its wrong symbols and the level that failed first."""
     sent, decoded = _comparable(sent, decoded)
     if sent.device.type != "cpu":
@@ -45,13 +63,8 @@ def _all_integers(values: Tensor) -> Tensor:
     return (values - values.floor()).sum(-1) == 0  # no term is negative, and NaN reaches the sum
 
 
-def _comparable(sent: Tensor, decoded: Any) -> tuple[Tensor, Tensor]:
+def _comparable(sent: Tensor, decoded: Tensor) -> tuple[Tensor, Tensor]:
     """Both in a dtype that holds either exactly, so that no rounding turns a wrong word right."""
-    if isinstance(decoded, np.ndarray):
-        decoded = torch.from_numpy(decoded.copy())
-    if not isinstance(decoded, Tensor) or decoded.is_complex():
-        kind = decoded.dtype if isinstance(decoded, Tensor) else type(decoded).__name__
-        raise TypeError(f"the decoder must return one real tensor, got {kind}")
     if decoded.shape != sent.shape:
         raise ValueError(
             f"the decoder must return shape {list(sent.shape)}, one word for each frame, "

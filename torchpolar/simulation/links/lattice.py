@@ -1,6 +1,6 @@
 """Lattice points over an additive channel, with no power limit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchpolar import theory
 from torchpolar.channels import AWGN
+from torchpolar.channels.likelihood import NOISE_COSTS
+from torchpolar.decoders import ExactDecoder, MultistageDecoder
 from torchpolar.lattice import ConstructionD
 from torchpolar.simulation.definition import package_of
 from torchpolar.simulation.links.base import Bound, Failures, Frames, Link, Point
-from torchpolar.simulation.links.counting import find_failures
+from torchpolar.simulation.links.counting import as_tensor, find_failures, rows_of
 
 _EASY_DB, _HOPELESS_DB = 3.0, -1.0
 
@@ -62,9 +64,28 @@ class LatticeLink(Link):
         y, sigma = channel.transmit(given, generator=generator)
         return Frames(x, y, sigma.expand_as(y) if isinstance(sigma, Tensor) else sigma)
 
-    def count(self, frames: Frames, decoded: Any) -> Failures:
+    def count(self, point: Point, frames: Frames, decoder: Callable[..., Any]) -> Failures:
+        decoded = as_tensor(self.decode(decoder, frames))
         failures, first_level = find_failures(frames.sent, decoded, self.levels - 1)
-        return failures | {"level_errors": first_level[:, None] == np.arange(self.levels)}
+        failures["level_errors"] = first_level[:, None] == np.arange(self.levels)
+        if type(point.channel) in NOISE_COSTS and not point.channel._forward_hooks:
+            wrong, gives_points = failures["frame"], type(decoder) in (MultistageDecoder, ExactDecoder)
+            likelier = self._likelier(point, frames, decoded, wrong) if len(wrong) else wrong > 0
+            if likelier.any() and not (gives_points and self.is_ours(decoder)):
+                rivals = torch.from_numpy(rows_of(decoded, wrong[likelier])).to(frames.sent.device)
+                likelier[likelier.copy()] = self.source.contains(rivals).cpu().numpy()
+            failures["ml_errors"] = likelier
+        return failures
+
+    def _likelier(self, point: Point, frames: Frames, decoded: Tensor, wrong: np.ndarray) -> np.ndarray:
+        """In which of the wrong frames the decoded vector explains y better than the sent point does."""
+        y, cost = rows_of(frames.received, wrong), NOISE_COSTS[type(point.channel)]
+        sigma = rows_of(frames.sigma, wrong) if isinstance(frames.sigma, Tensor) else point.channel.sigma
+        with np.errstate(all="ignore"):
+            found, sent = (
+                cost(point.channel, (y - rows_of(x, wrong)) / sigma) for x in (decoded, frames.sent)
+            )
+        return found < sent
 
     def hard_noise(self, channel: Any) -> float:
         return float(self.source.sigma_at(1.0))

@@ -1,6 +1,8 @@
 import re
 
+import numpy as np
 import pytest
+import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -82,6 +84,42 @@ def test_a_damaged_file_gives_a_permutation_or_an_error_with_its_line(tmp_path, 
     except ValueError as error:
         outcome = str(error)
     assert outcome == str(sorted(ORDER)) or "torn.pc, line " in outcome
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("step", [1, -1], ids=["best first", "worst first"])
+@pytest.mark.parametrize("style", ["{:.18e}\n", "{},", "{:.1f}\t", "[{}] "])
+def test_a_bare_list(tmp_path, first, step, style):
+    order = [7, 6, 5, 3, 4, 2, 1, 0]
+    (tmp_path / "a").write_text("% from MATLAB\n" + "".join(style.format(i + first) for i in order[::step]))
+    assert read_reliability(tmp_path / "a").tolist() == order
+    assert tp.design.code_from_order([i + first for i in order], 2).info_positions.tolist() == [6, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "3 2 1 0\n4 5",
+            "line 2: the number of positions in a file with no header must be a power of two, got 6",
+        ),
+        ("4 3\n3 1", r"line 2: position 3 is repeated \(first on line 1\)"),
+        ("4 3 2 0", "line 1: positions count from 0 to N - 1 = 3, got 4"),
+        ("3 2 1 0.5", "a position must be an integer, got '0.5'"),
+    ],
+)
+def test_a_faulty_bare_list(tmp_path, text, message):
+    (tmp_path / "a").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_reliability(tmp_path / "a")
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_order_serves_numpy_and_torch():
+    order = tp.design.reliability_order(4, method="5g")
+    assert (order[::-1].tolist(), type(order + 1), order.max() + 1) == ([0, 1, 2, 3], np.ndarray, 4)
+    assert torch.equal(order, torch.tensor(order))
+    assert torch.cat([order, torch.arange(4)[order]]).tolist() == order.numpy().tolist() * 2
 
 
 def test_a_bad_order_leaves_the_old_file(tmp_path):

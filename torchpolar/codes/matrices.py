@@ -1,0 +1,77 @@
+"""Tables for the decoders that work on a code's parity-check matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchpolar.codes.base import BinaryCode, matrices_of
+from torchpolar.codes.binary_matrix import multiply, row_reduce
+from torchpolar.codes.encoding import messages
+from torchpolar.codes.immutable import plan_of, tables_of
+from torchpolar.codes.linear import systematic_form
+from torchpolar.codes.polar import PolarCode
+from torchpolar.kernels.cpu.binary_matrix import packed
+from torchpolar.kernels.plan import table
+
+
+class TannerGraph(NamedTuple):
+    """The ones of a parity-check matrix, as edges. Checks of about the same degree form a group.
+
+    A group of c checks with degrees up to d takes d × c consecutive edges, position by position. The edges
+    that only fill a group lead to the extra bit n, which is known to be 0.
+    """
+
+    bits: Tensor
+    """Each edge's bit."""
+    groups: tuple[tuple[int, int], ...]
+    """Each group's (d, c)."""
+
+
+class MatrixPlan(NamedTuple):
+    """A code's matrices. A word is a codeword if ``word ^ offset`` satisfies the checks."""
+
+    graph: TannerGraph
+    checks: Tensor
+    """uint8 ``[checks, n]``: the parity-check matrix, as ``code.parity_check_matrix()`` gives it."""
+    columns: Tensor
+    """The columns of a parity-check matrix of full rank, ``packed``."""
+    offset: Tensor
+    """uint8 ``[n]``: the codeword of the zero message."""
+    information_set: Tensor
+    """k bits that determine a codeword."""
+    inverse: Tensor
+    """The ``packed`` matrix from those bits to the message. Empty if it is the identity."""
+
+
+def tanner_graph(checks: np.ndarray) -> TannerGraph:
+    n, degrees = checks.shape[1], checks.sum(1, dtype=np.int64)
+    sizes = np.ceil(2 * np.log2(degrees.clip(1)))  # so a group is less than √2 times too wide
+    edges, groups = [np.zeros(0, np.int64)], []
+    for size in np.unique(sizes[degrees > 0]):
+        chosen = np.flatnonzero((sizes == size) & (degrees > 0))
+        rows, bits = np.nonzero(checks[chosen])
+        group = np.full((max(2, degrees[chosen].max()), len(chosen)), n)
+        group[np.arange(len(rows)) - np.searchsorted(rows, rows), rows] = bits
+        edges.append(group.ravel())
+        groups.append((len(group), len(chosen)))
+    return TannerGraph(table(np.concatenate(edges)), tuple(groups))
+
+
+def matrix_plan(code: BinaryCode) -> MatrixPlan:
+    """For ``tables_of``."""
+    rows, checks, offset = matrices_of(code)
+    information_set, inverse = systematic_form(rows)
+    columns = packed(row_reduce(checks)[0].T)
+    return MatrixPlan(
+        tanner_graph(checks), *map(table, (checks, columns, offset, information_set, packed(inverse)))
+    )
+
+
+def messages_of(code: BinaryCode, words: Tensor) -> Tensor:
+    """The messages of uint8 words ``[..., n]``. A word that is no codeword gets that of a near one."""
+    if isinstance(code, PolarCode):
+        return messages(plan_of(code), words)
+    plan = tables_of(code, matrix_plan)
+    bits = (words ^ plan.offset).index_select(-1, plan.information_set)
+    return multiply(bits, plan.inverse, code.k) if len(plan.inverse) else bits

@@ -1,0 +1,50 @@
+"""Matrices in the binary files of NumPy, SciPy and MATLAB. Each shape is checked before its data is read."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from torchpolar._files import StrPath, check_file_size
+from torchpolar.codes.binary_matrix import check_shape
+
+_ROLES = {"H": "parity_check", "G": "generator"}
+
+
+def read_binary_matrices(path: StrPath, role: str | None, transpose: bool) -> dict[str, Any] | None:
+    """The file's matrices as ``"generator"`` and ``"parity_check"``, or None if it is a text file."""
+    check_file_size(path)
+    with open(path, "rb") as file:
+        head = file.read(10)
+    suffix = Path(path).suffix.lower()
+    try:
+        if head.startswith(b"\x93NUMPY"):
+            return {role or "parity_check": np.load(path, mmap_mode="r", allow_pickle=False)}
+        if head.startswith(b"PK") and suffix == ".npz":
+            return {role or "parity_check": scipy.sparse.load_npz(path)}
+        if head == b"MATLAB 7.3":
+            raise ValueError("MATLAB's version 7.3 files are not read: save it with '-v7'")
+        if head.startswith(b"MATLAB") or (suffix == ".mat" and b"\0" in head):
+            return _matlab(path, role, transpose)
+    except Exception as error:  # these readers raise many kinds of error on a damaged file
+        raise ValueError(f"{path}: {error or 'the file is damaged'}") from None
+    return None
+
+
+def _matlab(path: StrPath, role: str | None, transpose: bool) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    listed = whosmat(path, appendmat=False)
+    shapes = {name: shape for name, shape, kind in listed if kind not in ("char", "cell", "struct")}
+    chosen = {name: each for name, each in _ROLES.items() if name in shapes and role in (None, each)}
+    if not chosen:
+        matrices = [name for name, shape in shapes.items() if shape != (1, 1)]
+        if len(matrices) != 1:
+            found = ", ".join(name for name, _, _ in listed) or "nothing"
+            raise ValueError(f"it must hold one matrix, or one named H or G, but it holds {found}")
+        chosen = {matrices[0]: role or "parity_check"}
+    for name in chosen:
+        check_shape(name, shapes[name][::-1] if transpose else shapes[name])
+    values = loadmat(path, appendmat=False, variable_names=list(chosen))
+    return {each: values[name] for name, each in chosen.items()}

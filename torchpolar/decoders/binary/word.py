@@ -1,0 +1,59 @@
+"""What the decoders share that estimate the codeword itself, from a parity-check matrix."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchpolar import _tensors
+from torchpolar.codes.immutable import tables_of
+from torchpolar.codes.matrices import MatrixPlan, matrix_plan, messages_of
+from torchpolar.decoders.binary.base import BinaryDecoder
+from torchpolar.decoders.tensor.nodes import saturate
+
+
+class WordDecoder(BinaryDecoder, ABC):
+    """``decoder.codeword(llr)`` decides each code bit, and ``decoder(llr)`` reads the message from those."""
+
+    _TABLES = (matrix_plan,)
+
+    def forward(self, llr: Tensor) -> Tensor:
+        word = self.codeword(llr)
+        return _tensors.with_nan(messages_of(self.code, (word == 1).to(torch.uint8)).to(word.dtype), word)
+
+    def codeword(self, llr: Tensor) -> Tensor:
+        """The decided code bits, ``[..., n]``. ``simulate`` counts its code bit errors on these."""
+        plan, frames = self._matrices(), self._frames(llr).detach()
+        with torch.no_grad():
+            bits = self._decide_bits(plan, self._linear_llrs(plan, frames)) ^ plan.offset
+        return _tensors.with_nan(bits.to(frames.dtype), frames).to(llr.dtype).reshape(llr.shape)
+
+    def _matrices(self) -> MatrixPlan:
+        return tables_of(self.code, matrix_plan)
+
+    def _linear_llrs(self, plan: MatrixPlan, frames: Tensor) -> Tensor:
+        """Finite LLRs of the word without the code's offset."""
+        return saturate(frames).nan_to_num(0) * (1 - 2 * plan.offset.to(frames.dtype))
+
+    @abstractmethod
+    def _decide_bits(self, plan: MatrixPlan, llr: Tensor) -> Tensor:
+        """uint8 ``[frames, n]``."""
+
+
+class SoftWordDecoder(WordDecoder):
+    """A ``WordDecoder`` that decides each bit by the sign of an LLR."""
+
+    def soft(self, llr: Tensor) -> Tensor:
+        """The LLRs of the codeword, ``[..., n]``, with gradients."""
+        plan, frames = self._matrices(), self._frames(llr)
+        found = self._word_llrs(plan, self._linear_llrs(plan, frames)) * (
+            1 - 2 * plan.offset.to(frames.dtype)
+        )
+        return _tensors.llrs_like(_tensors.with_nan(found, frames), llr)
+
+    def _decide_bits(self, plan: MatrixPlan, llr: Tensor) -> Tensor:
+        return (self._word_llrs(plan, llr) < 0).to(torch.uint8)
+
+    @abstractmethod
+    def _word_llrs(self, plan: MatrixPlan, llr: Tensor) -> Tensor:
+        """From finite LLRs ``[frames, n]``, those after decoding."""

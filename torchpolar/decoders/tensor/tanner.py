@@ -1,0 +1,65 @@
+"""The steps of belief propagation on a Tanner graph. Messages are ``[edges, frames]``."""
+
+import torch
+from torch import Tensor
+
+from torchpolar.codes.matrices import TannerGraph
+
+# φ(x) = −log tanh(x/2) is its own inverse, and exchanges these two. Box-plus saturates at the larger.
+_LEAST, _MOST = 1e-15, 35.2
+
+
+def with_known_zero(llr: Tensor) -> Tensor:
+    """LLRs ``[n, frames]`` with a row for the bit that fills a graph's groups."""
+    return torch.cat([llr, llr.new_full((1, llr.shape[1]), torch.finfo(llr.dtype).max / 4)])
+
+
+def check_messages(graph: TannerGraph, incoming: Tensor, exact: bool) -> Tensor:
+    """What each check tells each of its bits: the box-plus, or min-sum, of what its other bits told it."""
+    outgoing = [incoming[:0]]
+    for group in _groups(graph, incoming):
+        signs = 1 - 2 * (group < 0).to(group.dtype)
+        sizes = (_boxplus_of_others if exact else _least_of_others)(group * signs)
+        outgoing.append((sizes * (signs * signs.prod(0))).flatten(0, 1))
+    return torch.cat(outgoing)
+
+
+def sum_at_bits(graph: TannerGraph, prior: Tensor, messages: Tensor) -> Tensor:
+    """Each bit's prior plus the messages of all its checks."""
+    return prior.index_add(0, graph.bits, messages)
+
+
+def satisfied(graph: TannerGraph, llr: Tensor) -> Tensor:
+    """For each frame, whether the signs of ``[n + 1, frames]`` satisfy every check."""
+    failed = llr.new_zeros(llr.shape[1], dtype=torch.bool)
+    for group in _groups(graph, (llr < 0).to(torch.uint8).index_select(0, graph.bits)):
+        failed = failed | (group.sum(0, dtype=torch.uint8) & 1).bool().any(0)
+    return ~failed
+
+
+def _groups(graph: TannerGraph, messages: Tensor) -> list[Tensor]:
+    """``[degree, checks, frames]`` for each group."""
+    parts = messages.split([degree * checks for degree, checks in graph.groups]) if graph.groups else ()
+    return [part.unflatten(0, shape) for part, shape in zip(parts, graph.groups, strict=True)]
+
+
+def _phi(x: Tensor) -> Tensor:
+    return torch.log1p(2 / torch.expm1(x.clamp(_LEAST, _MOST)))
+
+
+def _boxplus_of_others(sizes: Tensor) -> Tensor:
+    """φ(Σ φ) over the others. Subtracting a term from the whole sum would lose the small ones beside it."""
+    terms = _phi(sizes)
+    largest, place = terms.max(0, keepdim=True)
+    is_largest = torch.arange(len(terms), device=terms.device)[:, None, None] == place
+    rest = terms.masked_fill(is_largest, 0)
+    total = rest.sum(0, keepdim=True)
+    others = torch.where(is_largest, total, (total + largest) - rest)
+    return _phi(others) * (others < _MOST - 0.1)  # an erased bit makes the message exactly 0
+
+
+def _least_of_others(sizes: Tensor) -> Tensor:
+    least, place = sizes.min(0, keepdim=True)
+    is_least = torch.arange(len(sizes), device=sizes.device)[:, None, None] == place
+    second = sizes.masked_fill(is_least, torch.inf).amin(0, keepdim=True)
+    return torch.where(is_least, second, least).clamp(max=torch.finfo(sizes.dtype).max / 2**20)
