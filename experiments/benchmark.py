@@ -46,7 +46,8 @@ def jobs(device):
     code = tp.polar_code(N, N // 2, method="5g").to(device)
     lattice = tp.load_lattice("paper-1024").to(device)
     llr, sigma = noisy_llr(code, FRAMES, device), lattice.design_sigma
-    y, multistage = tp.AWGN(sigma)(lattice.sample(FRAMES)), tp.MultistageDecoder(lattice)
+    y, multistage = tp.AWGN(sigma)(x := lattice.sample(FRAMES)), tp.MultistageDecoder(lattice)
+    soft = tp.SoftMultistageDecoder(lattice, list_size=8)
     peers = {}
     if importlib.util.find_spec("sionna"):
         from sionna.phy.fec.polar import PolarSCDecoder, PolarSCLDecoder
@@ -60,6 +61,10 @@ def jobs(device):
 
     def decode(decoder, frames=FRAMES):
         return functools.partial(decoder, llr[:frames]), frames
+
+    def forward_and_back(loss, frames=1024):
+        received = y[:frames].clone().requires_grad_()
+        return lambda: torch.autograd.grad(loss(received, x[:frames]).sum(), received), frames
 
     def loop(source, decoder, **point):
         limits = {"max_frames": 25 * FRAMES, "max_errors": None, "progress": False}
@@ -78,6 +83,16 @@ def jobs(device):
         "Simulating the code": (*loop(code, tp.SCDecoder(code), noise=SIGMA), 3.7, None),
         "Decoding the paper's lattice": (functools.partial(multistage, y, sigma), FRAMES, None, None),
         "Simulating the paper's lattice": (*loop(lattice, multistage, noise=sigma), 7.4, None),
+        "Its soft list of 8, forward and back": (
+            *forward_and_back(lambda y, x: (soft(y, sigma) - x).square()),
+            None,
+            None,
+        ),
+        "Its `cross_entropy`, forward and back": (
+            *forward_and_back(lambda y, x: soft.cross_entropy(y, sigma, x)),
+            None,
+            None,
+        ),
     }
 
 
@@ -131,6 +146,13 @@ def in_new_process(statements):
 
 
 def other_figures(device):
+    code = tp.load_code("benchmark-bch-63-45").to(device)
+    channel = tp.BPSKAWGN(0.528)  # Eb/N0 = 4 dB
+    llr = channel.llr(channel(code(torch.randint(2, (1024, code.k), device=device))))
+    for name, decoder in ("OSD of order 2", tp.OSDecoder(code)), ("Tanner BP", tp.TannerDecoder(code)):
+        rate = len(llr) / seconds(functools.partial(decoder, llr), device)
+        yield f"{name} on BCH(63, 45) at 4 dB", f"{rate:,.0f} frames/s"
+
     per_step = []
     for n in N, 2**16:
         code = tp.polar_code(n, n // 2, tp.BPSKAWGN(SIGMA), method="gaussian").to(device)

@@ -9,8 +9,12 @@ import torchpolar as tp
 
 LATTICE = tp.load_lattice("paper-1024")
 SOFT, HARD = tp.SoftMultistageDecoder(LATTICE), tp.MultistageDecoder(LATTICE, check_node="exact")
+SOFT_LIST, HARD_LIST = (
+    kind(LATTICE, list_size=8) for kind in (tp.SoftMultistageDecoder, tp.MultistageDecoder)
+)
 LOSSES = {
-    "squared error": lambda y, sigma, x: (SOFT(y, sigma) - x).square().sum(-1),
+    "squared error, list of 1": lambda y, sigma, x: (SOFT(y, sigma) - x).square().sum(-1),
+    "squared error, list of 8": lambda y, sigma, x: (SOFT_LIST(y, sigma) - x).square().sum(-1),
     "cross_entropy": SOFT.cross_entropy,
 }
 
@@ -28,9 +32,10 @@ def directions(vnr_db: float, frames: int = 300) -> None:
         along, norm = int(((gradient * (y - x)).sum(-1) > 0).sum()), gradient.norm(dim=-1)
         sizes = f"median norm {norm.median():.0e}, largest {norm.max():.0e}"
         print(f"{vnr_db} dB, {name}: {along} of {frames} point along the noise, {sizes}")
-    for name, found in ("hard", HARD(y, sigma)), ("soft", SOFT(y, sigma)):
+    for name, decoder in ("SC", HARD), ("soft SC", SOFT), ("list", HARD_LIST), ("soft list", SOFT_LIST):
+        found = decoder(y, sigma)
         wrong, error = int((found.round() != x).any(-1).sum()), (found - x).square().mean()
-        print(f"{vnr_db} dB, {name}: {wrong} word errors once rounded, mean squared error {error:.2g}")
+        print(f"{vnr_db} dB, {name}: {wrong} word errors once rounded, mean squared error {error:.3g}")
 
 
 def calibrate(steps: int = 60) -> None:
@@ -59,6 +64,6 @@ def calibrate(steps: int = 60) -> None:
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    for vnr_db in 0.0, 1.0, 1.5, 2.5:
+    for vnr_db in 0.0, 0.5, 1.0, 1.5, 2.5:
         directions(vnr_db)
     calibrate()

@@ -30,9 +30,8 @@ class TransformerDecoder(SoftWordDecoder):
         width: The size of a token.
         heads: The attention heads, which must divide ``width``. The default is up to 4.
         attention: With ``"self"``, as in ECCT, a bit attends to its checks and to their other bits, and a
-            check
-            to its bits. With ``"cross"``, as in CrossMPT (Park et al.), bits and checks attend only to each
-            other, in turn, which costs much less.
+            check to its bits. With ``"cross"``, as in CrossMPT (Park et al.), bits and checks attend only to
+            each other, in turn, which costs much less.
 
     >>> from torchpolar import load_code
     >>> TransformerDecoder(load_code("benchmark-bch-63-51")).soft(torch.ones(5, 63)).shape

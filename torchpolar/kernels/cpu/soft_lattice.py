@@ -19,6 +19,7 @@ from torchpolar.kernels.cpu.simd import (
     Vec,
     convert,
     lane_numbers,
+    magnitude,
     pack,
     rint,
     rows,
@@ -48,6 +49,11 @@ def _aliased(r: Vec, precision: float) -> tuple[Vec, Vec, Vec, Vec, Vec]:
     Gives d = r − rint(r), log 1 / P(k = 0), and the first three moments of k. σ must be at most 0.3.
     """
     d = r - rint(r)
+    if precision > 75:  # only the second nearest integer is within 2^−54 of the nearest
+        rest = exp(maximum((magnitude(d) - 0.5) * precision, -40))
+        second = rest / (1 + rest)
+        first = where(d < 0, 0 - second, second)
+        return d, log1p(rest), first, second, first
     up, down = exp(maximum((d - 0.5) * precision, -60)), exp(maximum((0 - d - 0.5) * precision, -60))
     far_up, far_down = (
         exp(maximum((d - 1) * (2 * precision), -60)),
@@ -274,11 +280,16 @@ def _posterior_mean(
         centre = rows(moments[2], 0)
         for i in range(vectors):
             centre[i] = 0
-            for c in range(count):
-                centre[i] += rows(moments[0, c], 0)[i] * (sums[0, c] / whole)
+        for c in range(count):
+            sums[0, c] /= whole
+            for i in range(vectors if sums[0, c] else 0):
+                centre[i] += rows(moments[0, c], 0)[i] * sums[0, c]
+        for i in range(vectors):
             result[i] = splat(0, y) if len(gradient) else received[i] + centre[i]
         for c in range(count if len(gradient) else 0):
-            mean, variance, weight = rows(moments[0, c], 0), rows(moments[1, c], 0), sums[0, c] / whole
+            mean, variance, weight = rows(moments[0, c], 0), rows(moments[1, c], 0), sums[0, c]
+            if weight == 0:
+                continue
             product = splat(0, y)
             for i in range(vectors):
                 product += (mean[i] - centre[i]) * given[i]
