@@ -15,6 +15,8 @@ import torch
 from torchpolar.decoders.backends import passes_self_check
 from torchpolar.kernels.cuda.backend import triton_decode
 
+LAUNCHES = []
+
 
 class Watch:
     """Finds what the interpreter would hide: a stray address, an unset read, or a missing barrier.
@@ -73,27 +75,32 @@ def start_interpreter():
     gc.disable()  # the process is short-lived, and collecting takes seconds, most of all at exit
     atexit.register(gc.freeze)
     np.seterr(all="raise", under="ignore")
-    from triton.runtime.interpreter import interpreter_builder
-
-    from torchpolar.kernels.cuda import sc as triton_sc
+    from triton.runtime.interpreter import GridExecutor, interpreter_builder
 
     # Only debug builds assert on overflow, but the interpreter spends a third of its time preparing for it.
     vars(interpreter_builder.options)["sanitize_overflow"] = False
     watch = Watch(interpreter_builder)
-    triton_sc.decode.add_pre_run_hook(lambda *given, **_: watch.on_launch(given[:4], given[4:8]))
-    triton_sc.left_llrs.add_pre_run_hook(lambda tree, *_, **__: watch.on_launch([], [tree], filled=True))
+    launch = GridExecutor.__call__
+
+    def watched(executor, *given, **options):
+        if executor.fn.__name__ == "decode":
+            LAUNCHES.append(1)
+            watch.on_launch(given[:4], given[4:8])
+        else:
+            watch.on_launch([], given[:1], filled=True)
+        return launch(executor, *given, **options)
+
+    GridExecutor.__call__ = watched  # Triton 3.2's interpreter has no hooks
 
 
 def call(function, *arguments):
     """``function(*arguments)``, and how often it launched the kernel."""
     from torchpolar.kernels.cuda import sc as triton_sc
 
-    launches = []
-    triton_sc.decode.add_pre_run_hook(lambda *_, **__: launches.append(1))
-    try:
-        return function(*arguments), len(launches)
-    finally:
-        triton_sc.decode.pre_run_hooks.pop()
+    if not os.environ.get("TRITON_INTERPRET") and not triton_sc.decode.pre_run_hooks:
+        triton_sc.decode.add_pre_run_hook(lambda *_, **__: LAUNCHES.append(1))
+    LAUNCHES.clear()
+    return function(*arguments), len(LAUNCHES)
 
 
 def boxplus(a, b):

@@ -133,7 +133,8 @@ def positions(name: str, value: Any, n: int) -> np.ndarray:
         raise ValueError(f"{name} must hold integers, got {fractional[0]}")
     outside = given[(given < 0) | (given >= n)]
     if outside.size:
-        raise ValueError(f"{name} must lie between 0 and n - 1 = {n - 1}, got {outside[0]}")
+        hint = ": if they count from 1, subtract 1" if given.max() == n and given.min() > 0 else ""
+        raise ValueError(f"{name} must lie between 0 and n - 1 = {n - 1}, got {outside[0]}{hint}")
     result = given.astype(np.int64)
     repeated = np.flatnonzero(np.bincount(result) > 1)
     if repeated.size:

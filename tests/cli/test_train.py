@@ -180,6 +180,26 @@ def test_the_starter_trains_on_a_code_and_its_checkpoint_joins_the_benchmark(cap
     assert [name for name in rows if "n=" in name] == ["bch-63-45: n=63, k=45"]
 
 
+def test_a_network_of_ones_own_joins_the_benchmark_when_it_is_named(capsys, monkeypatch):
+    Path("mine.py").write_text(
+        "import torch\n"
+        "class Signs(torch.nn.Linear):\n"
+        "    def __init__(self, code): super().__init__(code.n, code.n)\n"
+        "    def forward(self, llr): return (0 * super().forward(llr) - llr).sigmoid()\n"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    model = "{code: benchmark-bch-63-51, decoder: {whole: mine.Signs}}"
+    Path("own.yaml").write_text(f"model: {model}\ndata: {{ebn0_db: 4, batches: 1, val_batches: 1}}")
+    assert main(["train", "own.yaml", "--trainer.max_epochs=1"]) == 0
+    command = ["benchmark", "--checkpoint", "runs/own/last.ckpt", "--max-frames=99"]
+    assert main(command) == 1
+    assert "name it with --network" in capsys.readouterr().err
+    assert main([*command, "--network", "mine.Signs"]) == 0
+    (row,) = (line.split() for line in capsys.readouterr().out.splitlines() if "last.ckpt" in line)
+    uncoded = math.erfc(math.sqrt(51 / 63 * 10**0.4)) / 2
+    assert float(row[1]) == pytest.approx(-math.log(uncoded), abs=0.3)
+
+
 def test_a_macs_gpu_is_neither_chosen_nor_accepted(monkeypatch, capsys):
     monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
     Path("auto.yaml").write_text(CONFIG.replace("  accelerator: cpu\n", ""))

@@ -41,6 +41,10 @@ def load(tmp_path):
         str(CHECKS),
         "H = [" + DENSE.strip().replace("\n", "; ") + "];",
         str(CHECKS.tolist()),
+        json.dumps(CHECKS.tolist(), indent=1),
+        np.array2string(CHECKS, max_line_width=10),
+        DENSE.replace("0", "0,0").replace("1", "1,0").replace(" ", ";"),
+        "n = 6;\nchecks = [\n" + DENSE + "];",
     ],
 )
 def test_text_as_people_write_it(load, text, encoding):
@@ -65,6 +69,9 @@ def test_text_as_people_write_it(load, text, encoding):
         (DENSE.replace("0 1 1", "0 2 1", 1), "line 2: an entry must be 0 or 1, got '2' in column 2"),
         ("4 6\n" + DENSE, r"line 1: the sizes are \[4, 6\], but 3 rows of 6"),
         ("1" * 9000, "line 1: .*limited to n ≤ 8192"),
+        ("[[1 0]\n[0 1", "line 2: the file ends inside"),
+        ("A = [1 1 0]\nB = [0 1 1]", "holds A, B"),
+        ("G = [1 0 0]\nH = [1 1 0]", "do not satisfy row 0"),
         ("# nothing\n", "holds no matrix"),
         ('{"format": "torchpolar-lattice"}', "not a code file"),
         ('{"format": "torchpolar-code", "version": 2}', "upgrade torchpolar"),
@@ -81,7 +88,24 @@ def test_a_generator_or_a_transposed_matrix(load):
     assert load(columns, transpose=True).parity_check_matrix().tolist() == CHECKS.tolist()
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["G = [1 1 1];", "# name: G\n# type: matrix\n# rows: 1\n 1 1 1", "G = [1 1 1];\nH = [1 1 0\n0 1 1];"],
+)
+def test_a_matrix_that_a_text_names_g_is_the_generator(load, text):
+    assert load(text).generator_matrix().tolist() == [[1, 1, 1]]
+
+
+def test_a_transposed_matrix_with_dependent_rows_gets_a_warning(load):
+    with pytest.warns(UserWarning, match="more rows than columns, 6 × 3"):
+        load("\n".join(" ".join(map(str, column)) for column in CHECKS.T))
+
+
 def test_binary_files(tmp_path):
+    np.savez(tmp_path / "dense.npz", checks=CHECKS, n=6)
+    for name in "saved.npz", "saved.csv":
+        tp.linear_code(parity_check=CHECKS).save(tmp_path / name)
+    assert np.array_equal(np.loadtxt(tmp_path / "saved.csv", delimiter=","), CHECKS)
     sparse = scipy.sparse.csc_matrix(CHECKS.astype(float))
     np.save(tmp_path / "a.npy", CHECKS.astype(bool))
     scipy.sparse.save_npz(tmp_path / "b.npz", sparse)

@@ -101,6 +101,18 @@ def test_a_polar_matrix_with_its_layers_in_any_order_decodes_like_the_polar_code
     assert 100 < found < 1.1 * native
 
 
+@pytest.mark.parametrize("matching", ["puncturing", "shortening"])
+@pytest.mark.parametrize(("n", "k"), [(200, 50), (150, 40), (100, 70)])
+def test_so_does_the_matrix_of_a_punctured_or_shortened_one(n, k, matching, tmp_path):
+    polar = tp.polar_code(n, k, ebn0_db=2, rate_matching=matching)
+    tp.linear_code(generator=polar.generator_matrix()).save(tmp_path / "a.json")
+    native, found = (
+        tp.simulate(code, tp.SCDecoder(code), ebn0_db=2, max_errors=400)[0].error_rate
+        for code in (polar, tp.load_code(tmp_path / "a.json"))
+    )
+    assert found < 1.25 * native < 0.9
+
+
 @pytest.mark.parametrize("form", ["cyclic", "mirrored", "parity last", "parity first"])
 def test_a_bch_code_is_put_in_the_order_that_suits_a_list(form):
     rows = tp.load_code("benchmark-bch-63-45").generator_matrix().numpy()

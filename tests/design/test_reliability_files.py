@@ -115,6 +115,12 @@ def test_a_faulty_bare_list(tmp_path, text, message):
 
 
 @pytest.mark.filterwarnings("error")
+def test_a_list_from_matlab_or_numpy(tmp_path):
+    (tmp_path / "q.m").write_text("Q = [4 3 2 1];")
+    np.save(tmp_path / "q.npy", np.arange(4.0))
+    assert [read_reliability(file).tolist() for file in tmp_path.iterdir()] == [[3, 2, 1, 0]] * 2
+
+
 def test_an_order_serves_numpy_and_torch():
     order = tp.design.reliability_order(4, method="5g")
     assert (order[::-1].tolist(), type(order + 1), order.max() + 1) == ([0, 1, 2, 3], np.ndarray, 4)

@@ -162,7 +162,8 @@ def test_one_binary_compiles_for_every_code(capability, dtype, check_node, monke
         get_current_target=lambda: GPUTarget("cuda", capability, 32),
     )
     built, build = [], decode.run
-    monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+    drivers = triton.runtime.driver
+    monkeypatch.setattr(drivers, "_active" if "_active" in vars(drivers) else "active", driver)
     monkeypatch.setattr(decode, "run", lambda *a, **k: built.append(build(*a, **k | {"warmup": True})))
     for code, frames in (tp.PolarCode(1, []), 1), (good_codes(64, [32], crc_bits=3)[0], 32):
         llr = torch.zeros(frames + 1, code.n, dtype=dtype)[1:]

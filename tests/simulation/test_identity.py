@@ -8,6 +8,7 @@ import os
 import random
 import threading
 import warnings
+import weakref
 
 import numpy as np
 import pandas as pd
@@ -112,6 +113,40 @@ def test_a_channel_is_known_by_its_noise(apart):
     apart(lambda: arguments(tp.AWGN), lambda: arguments(tp.LaplaceNoise))
 
 
+@pytest.mark.parametrize("place", ["closure", "attribute"])
+def test_a_channel_with_rarer_impulses_is_another(run, place):
+    def task_of(p):
+        class Impulses(tp.AWGN):
+            def __init__(self, sigma, chance=None):
+                super().__init__(sigma)
+                self.chance = chance
+
+            def forward(self, x, generator=None):
+                hit = torch.rand(x.shape, generator=generator) < (self.chance or p)
+                return super().forward(x, generator) + 3 * hit
+
+        channel = Impulses if place == "closure" else lambda sigma: Impulses(sigma, p / 1e4)
+        return run(channel=channel, max_frames=10).task
+
+    assert task_of(1e-4) == task_of(1e-4)
+    assert not task.same_name(task_of(1e-5), task_of(1e-4))
+
+
+def test_the_options_of_our_decoder_count_whichever_method_is_called():
+    code = tp.polar_code(16, 3, method="5g")
+
+    class Best(nn.Module):
+        def __init__(self, size):
+            super().__init__()
+            self.lists = tp.SCLDecoder(code, size)
+
+        def forward(self, llr):
+            return self.lists.candidates(llr).messages[:, 0]
+
+    first, second = (tp.simulate(code, Best(size), ebn0_db=3, max_frames=10)[0].task for size in (8, 16))
+    assert not task.same_name(first, second)
+
+
 def test_a_hook_on_one_of_our_modules_is_seen(apart, lattice):
     def arguments(gain):
         decoder = tp.MultistageDecoder(lattice)
@@ -190,6 +225,11 @@ def test_unrelated_state_does_not_restart_a_run(resumes, decoder):
         return {"decoder": lambda y, sigma: calls.append(1) or decoder(y * flags.gain, sigma)}
 
     resumes(lambda: arguments(10), lambda: arguments(20))
+
+
+def test_a_weak_reference_to_something_that_is_gone_is_no_obstacle(run, decoder):
+    gone = weakref.proxy(torch.nn.Identity())
+    assert run(lambda y, sigma, unused=gone: decoder(y, sigma)).errors == run(decoder).errors
 
 
 def test_nor_does_reloading_a_network(resumes):

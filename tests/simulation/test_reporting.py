@@ -70,6 +70,13 @@ def test_a_users_decoder_may_return_the_codeword():
     assert signs.ml_errors == 0
 
 
+def test_a_subclass_of_bp_has_the_counts_of_bp():
+    code = tp.load_code("benchmark-bch-63-45")
+    kinds = tp.TannerDecoder, type("Mine", (tp.TannerDecoder,), {})
+    ours, mine = (tp.simulate(code, kind(code, 2), ebn0_db=4, max_frames=200)[0] for kind in kinds)
+    assert (mine.errors, mine.code_bit_errors) == (ours.errors, ours.code_bit_errors)
+
+
 def test_a_point_still_ends_on_its_last_error_when_other_frames_have_wrong_code_bits():
     code = tp.load_code("benchmark-bch-63-51")
     decoder = tp.TannerDecoder(code, 2)
@@ -168,7 +175,7 @@ def test_results_in_a_notebook_and_in_pandas(lattice, decoder):
     assert table.interval_high.tolist() == [result.interval[1] for result in results]
 
 
-@pytest.mark.parametrize(("n", "k"), [(32, 12), (256, 200), (1024, 300)])
+@pytest.mark.parametrize(("n", "k"), [(32, 8), (32, 12), (64, 8), (256, 200), (1024, 300)])
 @pytest.mark.parametrize(
     "slip", ["bit-reversed order:", "the frozen positions, or", "frozen positions, in bit", "from 1"]
 )
@@ -180,6 +187,15 @@ def test_positions_in_another_convention_are_named(n, k, slip):
     code = tp.PolarCode(n, [i + 1 for i in positions[:-1]] if slip == "from 1" else positions)
     with pytest.warns(UserWarning, match=slip):
         tp.simulate(code, tp.SCDecoder(code), ebn0_db=4, max_frames=1)
+
+
+def test_so_are_frozen_positions_that_count_from_1():
+    good = tp.polar_code(64, 32, method="5g")
+    code = tp.PolarCode.from_frozen(64, good.frozen_positions + 1)
+    with pytest.warns(UserWarning, match="from 1"):
+        tp.simulate(code, tp.SCDecoder(code), ebn0_db=4, max_frames=1)
+    with pytest.raises(ValueError, match="got 64: if they count from 1"):
+        tp.PolarCode(64, good.info_positions + 1)
 
 
 def test_good_and_merely_odd_codes_get_no_warning():
@@ -196,5 +212,5 @@ def test_good_and_merely_odd_codes_get_no_warning():
 
 
 def test_an_unknown_option_is_named_before_anything_else(lattice, decoder):
-    with pytest.raises(TypeError, match=r"unknown option 'snr'; choose from vnr_db, ebn0_db"):
+    with pytest.raises(TypeError, match=r"unknown option 'snr'; choose from vnr_db, noise"):
         tp.simulate(lattice, decoder, snr=2)

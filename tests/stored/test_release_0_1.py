@@ -7,6 +7,7 @@ import json
 import lzma
 import re
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import modules
@@ -47,7 +48,10 @@ def test_every_name_keeps_its_arguments_their_order_and_their_defaults():
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_every_flag_is_still_there(command, capsys):
     assert main([command, "--help"]) == 0
-    assert set(RELEASED["flags"][command]) <= set(re.findall(r"--[\w.-]+", capsys.readouterr().out))
+    flags = set(RELEASED["flags"][command])
+    if version("jsonargparse").startswith("4.39."):  # it writes this one itself, in later versions
+        flags.discard("--model.baselines.help")
+    assert flags <= set(re.findall(r"--[\w.-]+", capsys.readouterr().out))
 
 
 def test_shipped_names_keep_their_lattices():

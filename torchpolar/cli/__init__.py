@@ -36,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=version("torchpolar"))
     try:
         with _terminating_as_interrupt(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* deprecated - use ")  # of pyparsing, by an older Matplotlib
             warnings.showwarning = lambda message, *_: _report("warning", str(message))
             command = parser.parse_args(arguments[:1] or ["--help"]).command
             importlib.import_module(f"torchpolar.cli.{command}").main(arguments[1:])

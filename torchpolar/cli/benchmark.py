@@ -2,6 +2,8 @@
 
 import importlib
 import math
+import pkgutil
+import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 
 from torchpolar.cli.arguments import Parser
 from torchpolar.cli.config import output_path, read_flags
+from torchpolar.cli.rounding import hard
 from torchpolar.codes import BinaryCode
 from torchpolar.decoders import OSDecoder, SCDecoder, SCLDecoder, TannerDecoder
 from torchpolar.design import load_code
@@ -59,9 +62,11 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument(
         "--checkpoint", action="append", default=[], type=Path, help="a trained decoder to add"
     )
+    summary = "for a checkpoint of your own class: the class, or a function that builds it from the code"
+    parser.add_argument("--network", metavar="MODULE.NAME", help=summary)
     parser.add_keys(_KEYS)
     given = vars(parser.parse_args(argv))
-    names, paths = given.pop("codes"), given.pop("checkpoint")
+    names, paths, network = (given.pop(key) for key in ("codes", "checkpoint", "network"))
     flags = read_flags(given)
     with flags.blame():
         options = {
@@ -69,10 +74,10 @@ def main(argv: Sequence[str]) -> None:
             **flags,
             "out": output_path("out", flags.get("out", "runs/benchmark.csv")),
         }
-        tables = _tables(names, paths)
-        for code, decoders in tables.values():
+        tables = _tables(names, paths, network)
+        for _, decoders in tables.values():
             for decoder in decoders.values():
-                rehearse(code, decoder, **options | {"out": None})
+                rehearse(source_of(decoder), decoder, **options | {"out": None})
     for name, (code, decoders) in tables.items():
         rows = [["Decoder", *(f"{ebn0} dB" for ebn0 in EBN0_DB), "Word errors / frames", "us a frame"]]
         for label, decoder in decoders.items():
@@ -92,7 +97,9 @@ def main(argv: Sequence[str]) -> None:
     print("\n".join(f"  {name}: {source}" for name, source in SOURCES.items()))
 
 
-def _tables(names: list[str], paths: list[Path]) -> dict[str, tuple[BinaryCode, dict[str, Any]]]:
+def _tables(
+    names: list[str], paths: list[Path], network: str | None
+) -> dict[str, tuple[BinaryCode, dict[str, Any]]]:
     """For each code by name, the decoders to run on it by label."""
     names = [name.removeprefix("benchmark-") if name in BENCHMARK_CODES else name for name in names]
     codes = {
@@ -100,9 +107,7 @@ def _tables(names: list[str], paths: list[Path]) -> dict[str, tuple[BinaryCode, 
     }
     learned: dict[str, dict[str, Any]] = {}
     for path in paths:
-        decoder = importlib.import_module("torchpolar.learning").load_decoder(path.expanduser())
-        if not isinstance(own := source_of(decoder), BinaryCode):
-            raise ValueError(f"{path} decodes a lattice, and the benchmark is of binary codes")
+        own, decoder = _trained(path.expanduser(), network)
         name = next((name for name, code in codes.items() if _same_words(code, own)), f"the code of {path}")
         codes.setdefault(name, own)
         learned.setdefault(name, {})[str(path)] = decoder
@@ -111,6 +116,26 @@ def _tables(names: list[str], paths: list[Path]) -> dict[str, tuple[BinaryCode, 
         for name, code in codes.items()
         if names or not paths or name in learned
     }
+
+
+def _trained(path: Path, network: str | None) -> tuple[BinaryCode, Any]:
+    """A checkpoint's code and decoder. Only the command line can name a class to import, never the file."""
+    checkpoint = importlib.import_module("torchpolar.learning.checkpoint")
+    if not isinstance(code := checkpoint.stored_source(path), BinaryCode):
+        raise ValueError(f"{path} decodes a lattice, and the benchmark is of binary codes")
+    try:
+        build = None if network is None else pkgutil.resolve_name(network)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"--network {network}: {error}; put its folder on PYTHONPATH") from None
+    try:
+        decoder = hard(checkpoint.load_decoder(path, into=build(code) if build else None))
+    except ValueError as error:
+        raise ValueError(
+            re.sub("build the decoder, and pass.*", "name it with --network", str(error))
+        ) from None
+    if source_of(decoder) is None:
+        decoder.code = code
+    return code, decoder
 
 
 def _same_words(first: BinaryCode, second: BinaryCode) -> bool:

@@ -22,7 +22,7 @@ _DIGITS = r"[0-9]+(_[0-9]+)*"
 _SCALARS = {
     "null": r"~|null|Null|NULL|",
     "bool": r"(?i:true|false|yes|no|on|off)",
-    "int": rf"[-+]?{_DIGITS}",
+    "int": rf"[-+]?{_DIGITS}|0x[0-9a-fA-F]+",
     "float": rf"[-+]?(({_DIGITS}\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|\.(?i:inf|nan))",
     "merge": r"<<",
 }
@@ -100,7 +100,9 @@ class _Loader(yaml.SafeLoader):
 
 for _tag, _pattern in _SCALARS.items():
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"({_pattern})$"), None)
-_Loader.add_constructor("tag:yaml.org,2002:int", lambda loader, node: int(str(node.value)))
+_Loader.add_constructor(
+    "tag:yaml.org,2002:int", lambda loader, node: int(node.value, 16 if "x" in node.value else 10)
+)
 _Loader.add_constructor("tag:yaml.org,2002:map", _Loader.section)
 
 

@@ -14,17 +14,14 @@ from typing import Any
 import torch
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from torch import Tensor, nn
 
 from torchpolar import _tensors
 from torchpolar.cli.checkpoints import SaveLast, starting_point, stopping_between_batches
 from torchpolar.cli.config import ConfigError, Section, read_config
+from torchpolar.cli.rounding import hard
 from torchpolar.cli.train_parts import Comparison, Parts, data, model
-from torchpolar.decoders import MultistageDecoder
-from torchpolar.decoders.binary.base import BinaryDecoder
 from torchpolar.learning import DecoderTraining, load_decoder
 from torchpolar.simulation import Result, simulate
-from torchpolar.simulation.definition import is_defined
 from torchpolar.simulation.links import source_of
 from torchpolar.simulation.plotting import save_plot
 from torchpolar.simulation.sweep import rehearse
@@ -60,22 +57,6 @@ class _Command(LightningCLI):
     @property
     def folder(self) -> Path:
         return Path(self.config.trainer.default_root_dir or ".")
-
-
-class _Rounded(nn.Module):
-    """A soft decoder's estimate counts as the nearest integer vector."""
-
-    def __init__(self, decoder: nn.Module) -> None:
-        super().__init__()
-        self.decoder = decoder
-
-    def forward(self, *received: Any) -> Tensor:
-        found = self.decoder(*received)
-        return found.round() if found.is_floating_point() else found
-
-
-def _is_hard(decoder: nn.Module) -> bool:
-    return type(decoder) is MultistageDecoder or (isinstance(decoder, BinaryDecoder) and is_defined(decoder))
 
 
 def main(argv: Sequence[str]) -> None:
@@ -171,7 +152,7 @@ def _compare(command: _Command, settings: Comparison) -> None:
     for label, decoder in [*training.baselines.items(), (settings.label, training.decoder)]:
         curve = simulate(
             source_of(training),
-            decoder if _is_hard(decoder) else _Rounded(decoder),
+            hard(decoder),
             **asdict(replace(settings, label=label)),
             out=out,
             channel=command.datamodule.channel,

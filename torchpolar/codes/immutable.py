@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchpolar.kernels.plan import plan_on
+from torchpolar.kernels.plan import plan_device, plan_on
 
 Plan = TypeVar("Plan")
 
@@ -144,7 +144,7 @@ def tables_of(source: Immutable[Any], build: Callable[[Any], Plan]) -> Plan:
     if build.__name__ not in source._tables:
         with torch.inference_mode(False):
             cpu = build(source)
-            source._tables[build.__name__] = cpu, plan_on(source._plan.device, cpu)
+            source._tables[build.__name__] = cpu, plan_on(device_of(source), cpu)
     tables = source._tables[build.__name__][1]
     return plan_on(torch.device("cuda"), tables) if source._is_replica else tables
 
@@ -156,7 +156,7 @@ def cpu_plan_of(source: Immutable[Plan]) -> Plan:
 
 def device_of(source: Immutable[Any]) -> torch.device:
     """The device of a code or a lattice."""
-    return plan_of(source).device
+    return plan_device(plan_of(source))
 
 
 def mark_in_use(source: object) -> None:

@@ -1,6 +1,7 @@
 """Any binary linear code, from its generator or parity-check matrix."""
 
 import hashlib
+import warnings
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,13 @@ class LinearCode(BinaryCode[MappedPlan]):
             raise TypeError("give a generator or a parity_check matrix")
         rows, checks = _both_matrices(given)
         k, n = rows.shape
+        for name, matrix in given.items():
+            if len(matrix) > n and placement is None:
+                warnings.warn(
+                    f"{name} has more rows than columns, {len(matrix)} × {n}, and gives a code with n = {n} "
+                    f"and k = {k}. If it has a row for each code bit, transpose it",
+                    stacklevel=3,
+                )
         definition = {"n": n, "k": k, "_given": {name: packed(matrix) for name, matrix in given.items()}}
         definition["_placement"] = best_placement(checks, k) if placement is None else placement
         self._define(definition, torch.get_default_device())

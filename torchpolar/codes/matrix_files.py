@@ -22,7 +22,7 @@ def read_binary_matrices(path: StrPath, role: str | None, transpose: bool) -> di
         if head.startswith(b"\x93NUMPY"):
             return {role or "parity_check": np.load(path, mmap_mode="r", allow_pickle=False)}
         if head.startswith(b"PK") and suffix == ".npz":
-            return {role or "parity_check": scipy.sparse.load_npz(path)}
+            return _archive(path, role, transpose)
         if head == b"MATLAB 7.3":
             raise ValueError("MATLAB's version 7.3 files are not read: save it with '-v7'")
         if head.startswith(b"MATLAB") or (suffix == ".mat" and b"\0" in head):
@@ -32,18 +32,38 @@ def read_binary_matrices(path: StrPath, role: str | None, transpose: bool) -> di
     return None
 
 
+def roles_of(names: list[str], matrices: list[str], role: str | None) -> dict[str, str]:
+    """The role of each of a file's variables that is to be read: H and G, or else its only matrix."""
+    chosen = {name: each for name, each in _ROLES.items() if name in names and role in (None, each)}
+    if not chosen and len(matrices) != 1:
+        found = ", ".join(names) or "nothing"
+        raise ValueError(f"it must hold one matrix, or one named H or G, but it holds {found}")
+    return chosen or {matrices[0]: role or "parity_check"}
+
+
+def _archive(path: StrPath, role: str | None, transpose: bool) -> dict[str, Any]:
+    with np.load(path, allow_pickle=False) as archive:
+        if {"format", "shape", "data"} <= set(archive.files):
+            return {role or "parity_check": scipy.sparse.load_npz(path)}
+        shapes = {}
+        for name in archive.files:
+            with archive.zip.open(f"{name}.npy") as file:
+                old = np.lib.format.read_magic(file) == (1, 0)
+                read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                shapes[name] = read(file)[0]
+        chosen = roles_of(list(shapes), [name for name, shape in shapes.items() if len(shape) == 2], role)
+        for name in chosen:
+            check_shape(name, shapes[name][::-1] if transpose else shapes[name])
+        return {each: archive[name] for name, each in chosen.items()}
+
+
 def _matlab(path: StrPath, role: str | None, transpose: bool) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
     listed = whosmat(path, appendmat=False)
     shapes = {name: shape for name, shape, kind in listed if kind not in ("char", "cell", "struct")}
-    chosen = {name: each for name, each in _ROLES.items() if name in shapes and role in (None, each)}
-    if not chosen:
-        matrices = [name for name, shape in shapes.items() if shape != (1, 1)]
-        if len(matrices) != 1:
-            found = ", ".join(name for name, _, _ in listed) or "nothing"
-            raise ValueError(f"it must hold one matrix, or one named H or G, but it holds {found}")
-        chosen = {matrices[0]: role or "parity_check"}
+    matrices = [name for name, shape in shapes.items() if shape != (1, 1)]
+    chosen = roles_of(list(shapes), matrices, role)
     for name in chosen:
         check_shape(name, shapes[name][::-1] if transpose else shapes[name])
     values = loadmat(path, appendmat=False, variable_names=list(chosen))

@@ -9,9 +9,12 @@ import numpy as np
 
 from torchpolar._files import StrPath
 from torchpolar.codes.binary_matrix import check_shape
+from torchpolar.codes.matrix_files import roles_of
 
 _COMMENT = re.compile(r"#|%|//")
-_NAME = re.compile(r"^\s*\w+\s*=")
+_NAME = re.compile(r"^[ \t]*(\w+)[ \t]*=|^# name: (\w+)", re.MULTILINE)  # the second is Octave's
+_SCALAR = re.compile(r"\s*(#.*\n\s*)*[\d.]+[\s;]*")
+_DECIMAL_COMMAS = re.compile(r"\s*[01],0+([;\t][01],0+)+[;\s]*")
 _SEPARATORS = str.maketrans(dict.fromkeys(",;[]{}\"'\x1a", " "))
 
 _Line = tuple[int, list[str]]
@@ -22,10 +25,30 @@ class _LineError(ValueError):
         super().__init__(f"line {line}: {cause}")
 
 
-def parse_matrix(path: StrPath, text: str) -> np.ndarray:
-    """The uint8 matrix in a file's text. An error names the file, the line and the cause."""
-    lines = _lines(text)
-    head = list(itertools.islice(lines, 2))
+def parse_matrices(path: StrPath, text: str, role: str | None) -> dict[str, np.ndarray]:
+    """The uint8 matrices in a text, by their roles. An error names the file, the line and the cause."""
+    starts = list(_NAME.finditer(text)) if "=" in text or "name:" in text else []
+    if not starts:
+        return {role or "parity_check": _matrix(path, _lines(text, 1))}
+    parts = {}
+    for found, following in zip(starts, [*starts[1:], None], strict=True):
+        name, line = found[1] or found[2], text.count("\n", 0, found.start()) + 1
+        if name in parts:
+            raise ValueError(f"{path}, line {line}: {name} is given twice")
+        parts[name] = text[found.end() : following.start() if following else None], line
+    matrices = [name for name, (part, _) in parts.items() if not _SCALAR.fullmatch(part)]
+    try:
+        roles = roles_of(list(parts), matrices, role)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return {each: _matrix(path, _lines(*parts[name])) for name, each in roles.items()}
+
+
+def _matrix(path: StrPath, lines: Iterator[_Line]) -> np.ndarray:
+    try:
+        head = list(itertools.islice(lines, 2))
+    except _LineError as error:
+        raise ValueError(f"{path}, {error}") from None
     if not head:
         raise ValueError(f"{path} holds no matrix")
     sizes = len(head[0][1]) == 2 and not {_number(word) for word in head[0][1]} <= {0, 1}
@@ -39,15 +62,25 @@ def parse_matrix(path: StrPath, text: str) -> np.ndarray:
         raise ValueError(f"{path}, {error}") from None
 
 
-def _lines(text: str) -> Iterator[_Line]:
-    """The words of each line that has any, with its number."""
-    for number, line in enumerate(text.split("\n"), 1):
-        line = _NAME.sub("", _COMMENT.split(line, maxsplit=1)[0], count=1)
+def _lines(text: str, first: int) -> Iterator[_Line]:
+    """The words of each row that has any, with the number of its line."""
+    depth, open_row = 0, ""
+    for number, line in enumerate(text.split("\n"), first):
+        line = _COMMENT.split(line, maxsplit=1)[0]
+        depth += line.count("[") - line.count("]")
+        line, open_row = open_row + line, ""
+        if depth > 1:  # NumPy and JSON wrap a long row inside its brackets
+            open_row = line + " "
+            continue
+        if _DECIMAL_COMMAS.fullmatch(line):
+            line = line.replace(",", ".").replace(";", " ")
         # A whole matrix on one line, as in MATLAB's [1 0; 0 1] or Python's [[1, 0], [0, 1]].
         in_matlab = ";" in line and re.search(r"\d[ ,\t]+\d", line)
         for row in re.split(r"[\]};]" if in_matlab else r"[\]}]", line):
             if words := row.translate(_SEPARATORS).split():
                 yield number, words
+    if open_row:
+        raise _LineError(number, "the file ends inside a row's brackets")
 
 
 def _number(word: str) -> float | None:

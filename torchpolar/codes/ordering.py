@@ -2,7 +2,7 @@
 
 Any binary linear code of length 2^m is a polar code whose frozen bits are parities of earlier bits. Which
 bits are frozen depends on the order of the coordinates, and so does SC's error rate. A shorter code is
-padded with bits that are always 0, or with an overall parity bit that is not sent.
+padded with bits that are always 0, or with parity bits that are not sent.
 """
 
 import itertools
@@ -26,7 +26,10 @@ class Placement(NamedTuple):
 
     positions: np.ndarray
     extended: bool
-    """Whether the one spare position holds the overall parity. Otherwise all spare positions hold 0."""
+    """Whether the spare positions hold parities, as in a punctured code. Otherwise they hold 0.
+
+    A single one is the overall parity. Several take the values that make u zero at those same positions.
+    """
 
     @property
     def size(self) -> int:
@@ -46,7 +49,9 @@ def frozen_constraints(checks: np.ndarray, placement: Placement) -> tuple[np.nda
     checks.take(source, 1, out=on_x[: len(checks)], mode="clip")
     on_x[:, spare] = 0
     on_x[len(checks) + np.arange(len(spare)), spare] = 1
-    on_x[len(checks) :] |= placement.extended
+    if placement.extended:
+        digits = spare.astype(np.uint16)[:, None] * (len(spare) > 1)
+        on_x[len(checks) :] = np.arange(placement.size, dtype=np.uint16) & digits == digits
     return row_reduce(checks_on_u(on_x), np.arange(placement.size)[::-1])
 
 
@@ -102,12 +107,13 @@ def _after_exchanges(start: Placement, bound: Callable[[Placement], float]) -> P
 
 
 def _usual_placements(n: int) -> list[Placement]:
-    """Natural and bit-reversed order, for a code that was shortened at its end in either of them."""
+    """Natural and bit-reversed order, for a code shortened at its end or punctured at its start in either."""
     reversal = bit_reversal(1 << (n - 1).bit_length())
     orders = [np.arange(n), reversal[:n], np.sort(reversal[:n]), reversal[np.sort(reversal[:n])]]
     distinct = {order.tobytes(): order for order in orders}.values()
-    extended = [Placement(np.arange(1, n + 1), True)] * (n == len(reversal) - 1)
-    return [Placement(order, False) for order in distinct] + extended
+    spare = len(reversal) - n
+    punctured = [np.arange(spare, len(reversal)), np.sort(reversal[spare:])][: min(spare, 2)]
+    return [Placement(order, False) for order in distinct] + [Placement(order, True) for order in punctured]
 
 
 def _cyclic_placements(checks: np.ndarray, k: int) -> Iterator[Placement]:

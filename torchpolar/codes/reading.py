@@ -12,7 +12,7 @@ from torchpolar.codes.base import BinaryCode
 from torchpolar.codes.binary_matrix import check_shape
 from torchpolar.codes.linear import LinearCode
 from torchpolar.codes.matrix_files import read_binary_matrices
-from torchpolar.codes.matrix_text import parse_matrix
+from torchpolar.codes.matrix_text import parse_matrices
 from torchpolar.codes.ordering import Placement
 from torchpolar.codes.polar import PolarCode
 from torchpolar.codes.pretransform import PreTransform, from_entries
@@ -27,7 +27,7 @@ def read_code(path: StrPath, matrix: str | None, transpose: bool) -> BinaryCode:
         text = read_text(path)
         if text.lstrip().startswith("{") and '"' in text:
             return read_document(path, text, FORMAT, VERSION, _code)
-        matrices = {matrix or "parity_check": parse_matrix(path, text)}
+        matrices = parse_matrices(path, text, matrix)
     try:
         given = {name: values.T if transpose else values for name, values in matrices.items()}
         return LinearCode(given.get("generator"), given.get("parity_check"))
@@ -84,8 +84,8 @@ def _linear(item: dict[str, Any]) -> LinearCode:
         placement = Placement(
             _checks.positions("positions", items("positions", item["positions"]), size), extended
         )
-        if len(placement.positions) != n or (extended and n != size - 1):
-            raise ValueError(f"positions must place all {n} code bits, and leave one spare if extended")
+        if len(placement.positions) != n:
+            raise ValueError(f"positions must place all {n} code bits, got {len(placement.positions)}")
     generator, checks = (_matrix(key, item.get(key), n) for key in ("generator", "parity_check"))
     return LinearCode(generator, checks, placement)
 

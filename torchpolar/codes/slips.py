@@ -18,18 +18,18 @@ def likely_slip(code: PolarCode) -> str | None:
     """What seems to have gone wrong with a code's positions, or None."""
     free = free_mask(code)
     free[cpu_plan_of(code).check_positions.numpy()] = True
-    if code.n < _SHORTEST or (faults := _violations(free)) < 2:
+    if code.n < _SHORTEST or not (faults := _violations(free)):
         return None
     reversal = bit_reversal(code.n)
     readings = {
         "they seem to be in bit-reversed order: reverse the binary digits of each": (free[reversal]),
         "they seem to be the frozen positions, or the least reliable ones: use PolarCode.from_frozen": ~free,
         "they seem to be the frozen positions, in bit-reversed order": ~free[reversal],
+        "they or the frozen ones seem to count from 1: subtract 1": np.append(free[1:], free[0] | free[-2]),
     }
-    if not free[0]:
-        readings["they seem to count from 1: subtract 1"] = np.append(free[1:], free[-2])
     advice = min(readings, key=lambda advice: _violations(readings[advice]))
-    if 4 * _violations(readings[advice]) > faults:
+    # Reversal breaks only the second kind of rule, and 5G's own sets break a few, so it needs less evidence.
+    if (2 if advice == next(iter(readings)) else 4) * _violations(readings[advice]) > faults:
         return None
     return f"the information positions of the ({code.n}, {code.k}) code make a poor polar code, and {advice}"
 

@@ -40,9 +40,9 @@ def _alist(file: io.BytesIO, checks: np.ndarray) -> None:
     file.write("".join(" ".join(map(str, line)) + "\n" for line in lines).encode())
 
 
-def _text(file: io.BytesIO, checks: np.ndarray) -> None:
+def _text(file: io.BytesIO, checks: np.ndarray, separator: str = " ") -> None:
     rows = checks if len(checks) else np.zeros((1, checks.shape[1]), np.uint8)  # an empty file has no length
-    characters = np.stack([rows + ord("0"), np.full_like(rows, ord(" "))], -1)
+    characters = np.stack([rows + ord("0"), np.full_like(rows, ord(separator))], -1)
     characters[:, -1, 1] = ord("\n")
     file.write(characters.tobytes())
 
@@ -56,6 +56,8 @@ def _matlab(file: io.BytesIO, checks: np.ndarray) -> None:
 _MATRIX_WRITERS: dict[str, Callable[[io.BytesIO, np.ndarray], None]] = {
     ".alist": _alist,
     ".txt": _text,
+    ".csv": lambda file, checks: _text(file, checks, ","),
     ".npy": np.save,
+    ".npz": lambda file, checks: np.savez_compressed(file, H=checks),
     ".mat": _matlab,
 }

@@ -26,7 +26,7 @@ def nr_code(
     """The polar code of 3GPP TS 38.212 that sends k message bits in n code bits. Note that k comes first.
 
     It includes the CRC, the interleavers and the rate matching, so its decoders take the n received LLRs
-    and give the k bits. ``decoder(llr, return_passed=True)`` also says whether the CRC passed.
+    and give the k bits. SC and list decoders also say whether the CRC passed, given ``return_passed=True``.
 
     Args:
         link: ``"uplink"`` is the control information of Section 6.3.1, for k from 12 to 1706. It has three

@@ -97,7 +97,9 @@ def _order(n: int, channel: mixture.KnownChannel | None, method: str) -> NDArray
         ties = tree.bhattacharyya_recursion(np.zeros(()), n)
         return np.lexsort((ties, np.bitwise_count(np.arange(n))))[::-1].copy()
     if channel is None:
-        raise TypeError(f"method {method!r} needs the channel to construct for, such as BPSKAWGN(0.8)")
+        raise TypeError(
+            f"method {method!r} needs the channel to construct for, such as BPSKAWGN(0.8), or an ebn0_db"
+        )
     masses = mixture.mixture(channel)
     if method == "tal-vardy":
         odds, error, _ = degraded_bounds(n, masses)

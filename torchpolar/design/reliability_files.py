@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchpolar import _checks
-from torchpolar._files import StrPath, atomic_write, read_text
+from torchpolar._files import StrPath, atomic_write, check_file_size, read_text
 from torchpolar.channels import BEC, BSC, Mod2AWGN
 from torchpolar.design.constructors import check_order
 from torchpolar.design.mixture import KnownChannel, check_channel
@@ -22,6 +22,7 @@ from torchpolar.design.orders import Order
 _WORD = re.compile(r"[^\s,;\"'\[\]]+")
 _NOISE = re.compile(r"\*|[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_NAME = re.compile(r"^[ \t]*\w+[ \t]*=(?=\s*\[)", re.MULTILINE)  # as in MATLAB's Q = [8 7 ...];
 _LAYOUT = "the file must hold N, a channel name, the noise or *, and then N positions"
 
 
@@ -54,7 +55,7 @@ def read_reliability(path: StrPath) -> NDArray:
     and run from the least reliable position up, as the table of 5G does.
     :func:`code_from_order` makes a code of the order. An error names the file, the line and the cause.
     """
-    text = read_text(path)
+    text = _npy_text(path) if str(path).lower().endswith(".npy") else _NAME.sub("", read_text(path), count=1)
     words = list(_words(text, has_header=False))
     is_bare = bool(words) and all(_is_whole(word) for _, word in words[:3])
     is_bare = is_bare and not (len(words) % 2 and float(words[0][1]) == len(words) - 1 > 0)  # N comes first
@@ -63,6 +64,15 @@ def read_reliability(path: StrPath) -> NDArray:
     except ValueError as error:
         raise ValueError(f"{path}, {error}") from None
     return np.array(order, np.int64).view(Order)
+
+
+def _npy_text(path: StrPath) -> str:
+    """The numbers of a NumPy file, one a line."""
+    check_file_size(path)
+    try:
+        return "\n".join(map(str, np.load(path, mmap_mode="r", allow_pickle=False).ravel().tolist()))
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{path}: {error}") from None
 
 
 @contextmanager

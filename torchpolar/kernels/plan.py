@@ -63,10 +63,6 @@ class CodePlan(NamedTuple):
     systematic_passes: int
     """Where there is no solver, the number of encodings that find those entries."""
 
-    @property
-    def device(self) -> torch.device:
-        return self.kinds.device
-
 
 class MappedPlan(NamedTuple):
     """The tables of a code that the polar decoders see through mother codes. See ``codes/mapping.py``."""
@@ -87,15 +83,14 @@ class MappedPlan(NamedTuple):
     encoder: Tensor
     """The packed generator matrix, or for a rate-matched code each code bit's mother bit."""
 
-    @property
-    def device(self) -> torch.device:
-        return self.sources.device
-
 
 class LatticePlan(NamedTuple):
     """The tables of a Construction D lattice."""
 
     n: int
+    levels: int
+    period: int
+    """``2**levels``: the lattice contains ``period * Z^n``."""
     codes: tuple[CodePlan, ...]
     """One for each coded level. Each reads u at its information positions, whatever its code's message is."""
     kinds: Tensor
@@ -111,18 +106,12 @@ class LatticePlan(NamedTuple):
     basis_weights: Tensor
     """int32 ``[len(dynamic_positions), n]``: the same, with each position taken at its first level."""
 
-    @property
-    def levels(self) -> int:
-        return len(self.codes)
 
-    @property
-    def period(self) -> int:
-        """The lattice contains ``period * Z^n``."""
-        return 2 ** len(self.codes)
-
-    @property
-    def device(self) -> torch.device:
-        return self.kinds.device
+def plan_device(plan: Any) -> torch.device:
+    """Where a plan's tables are. It is no property, which torch 2.6 could not trace on a named tuple."""
+    if isinstance(plan, Tensor):
+        return plan.device
+    return (plan.sources if isinstance(plan, MappedPlan) else plan.kinds).device
 
 
 def plan_on(device: torch.device, plan: Any) -> Any:

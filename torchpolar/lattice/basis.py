@@ -36,6 +36,8 @@ def plan_lattice(codes: Sequence[PolarCode]) -> LatticePlan:
     plans = [cpu_plan_of(code) for code in codes]
     return LatticePlan(
         n=n,
+        levels=len(plans),
+        period=2 ** len(plans),
         codes=tuple(plan._replace(systematic=False, read_positions=plan.info_positions) for plan in plans),
         kinds=torch.stack([plan.kinds for plan in plans]),
         taps=nn.utils.rnn.pad_sequence([plan.taps for plan in plans], batch_first=True),
@@ -79,7 +81,7 @@ def scaled_coefficients(plan: LatticePlan, x: Tensor) -> Tensor:
 
 def contains(plan: LatticePlan, x: Tensor) -> Tensor:
     """Whether each vector is a lattice point."""
-    _tensors.tensor("x", x, plan.n, plan.device)
+    _tensors.tensor("x", x, plan.n, plan.kinds.device)
     x = x.detach().double() if x.is_floating_point() else x.long()
     remainders = scaled_coefficients(plan, x.remainder(plan.period).long()) & (
         (1 << plan.first_level.long()) - 1

@@ -88,7 +88,7 @@ class ConstructionD(Immutable[LatticePlan]):
         _checks.dense_length(self.n, "generator_matrix")
         plan = plan_of(self)
         return _tensors.cast(
-            basis.encode(plan, torch.eye(self.n, dtype=torch.int64, device=plan.device)), dtype
+            basis.encode(plan, torch.eye(self.n, dtype=torch.int64, device=plan.kinds.device)), dtype
         )
 
     def encode(self, z: Tensor) -> Tensor:
@@ -98,7 +98,9 @@ class ConstructionD(Immutable[LatticePlan]):
         cannot hold is an error.
         """
         plan = plan_of(self)
-        return _tensors.exactly(lambda z: basis.encode(plan, z), _tensors.tensor("z", z, self.n, plan.device))
+        return _tensors.exactly(
+            lambda z: basis.encode(plan, z), _tensors.tensor("z", z, self.n, plan.kinds.device)
+        )
 
     def forward(self, z: Tensor) -> Tensor:
         return self.encode(z)
@@ -131,7 +133,7 @@ class ConstructionD(Immutable[LatticePlan]):
             size if isinstance(size, torch.SymInt) else _checks.integer("batch_shape", size) for size in sizes
         ]
         plan = plan_of(self)
-        levels, device, dtype = plan.levels, plan.device, dtype or self._precision.dtype
+        levels, device, dtype = plan.levels, plan.kinds.device, dtype or self._precision.dtype
         _tensors.check_generator(generator, device)
         if not isinstance(dtype, torch.dtype):
             raise TypeError(f"dtype must be a torch.dtype, got {dtype!r}")

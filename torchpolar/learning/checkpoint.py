@@ -85,6 +85,15 @@ def load_decoder(path: StrPath, *, into: nn.Module | None = None) -> nn.Module:
     return decoder.eval()
 
 
+def stored_source(path: StrPath) -> ConstructionD | BinaryCode:
+    """The lattice or code in a checkpoint."""
+    check_file_size(path)
+    try:
+        return _source(_read(path))
+    except (ValueError, TypeError, KeyError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
 def header(decoder: nn.Module, source: ConstructionD | BinaryCode) -> dict[str, Any]:
     """What a checkpoint holds beside Lightning's own entries."""
     with tempfile.TemporaryDirectory() as folder:

@@ -59,12 +59,11 @@ def _part_losses(decoder: MultistageDecoder, y: Tensor, sigma: Tensor, x: Tensor
 
 def code_losses(decoder: nn.Module, batch: CodeBatch) -> Tensor:
     message, word, llr = batch
-    own: Callable[..., Tensor] | None = getattr(decoder, "loss", None)
-    if callable(own) and not isinstance(own, nn.Module):
+    if own := _method(decoder, "loss"):
         return own(llr, word)
     if isinstance(decoder, SoftOutputDecoder):
         return training_loss(decoder, llr, word.int(), message)
-    soft: Callable[..., Tensor] | None = getattr(decoder, "soft", None)
+    soft = _method(decoder, "soft")
     found = decoder(llr) if soft is None else soft(llr)
     bits = matching_bits(found, batch)
     if not found.requires_grad:
@@ -75,6 +74,12 @@ def code_losses(decoder: nn.Module, batch: CodeBatch) -> Tensor:
         )
         found = -found.double().logit(1e-15).to(found.dtype)
     return -logsigmoid((1 - 2 * bits) * found).sum(-1)
+
+
+def _method(decoder: nn.Module, name: str) -> Callable[..., Tensor] | None:
+    """A method of the decoder. A layer or a flag that happens to have this name is none."""
+    found = getattr(decoder, name, None)
+    return found if callable(found) and not isinstance(found, nn.Module) else None
 
 
 def matching_bits(output: Tensor, batch: CodeBatch) -> Tensor:

@@ -23,7 +23,7 @@ from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from torchpolar.simulation.chunks import chunk_generator
-from torchpolar.simulation.definition import check_initialised, digest, package_of
+from torchpolar.simulation.definition import check_initialised, digest, is_defined, package_of
 from torchpolar.simulation.links import Frames, Point
 from torchpolar.simulation.runner import Runner
 
@@ -31,6 +31,7 @@ GROUPS = 32
 _TOLERANCE = 2  # groups that may differ
 _LETTERS = "abcdefghijklmnopqrstuvwxyz234567"
 _MOST_FRAMES, _MOST_VALUES = 256, 2**16
+_CHANNEL_VALUES = 2**18  # a user's channel alone sends this many more, so that rare impulses show
 
 _running = threading.RLock()  # a check changes global state: the hooks and the random generators
 
@@ -58,13 +59,19 @@ def observe(runner: Runner, point: Point) -> str:
             decoded = _decode(runner, frames)
         except Exception:  # the decoder may refuse frames that its channel would hardly give
             frames, decoded = drawn, _decode(runner, drawn)
+        calls = (
+            0 if is_defined(point.channel) else -(-_CHANNEL_VALUES // (runner.chunk * runner.link.source.n))
+        )
+        more = [
+            _rows(runner.link.draw(point, runner.chunk, generator, runner.like), []) for _ in range(calls)
+        ]
     if runner.task_name:  # it stands for the user's modules, but ours are still known by their definitions
         parts: list[Any] = [runner.task_name]
         modules = [module for module in modules if package_of(module) == "torchpolar"]
     else:
         parts = [runner.decoder, point.channel, type(runner.link.source).__name__]
     definitions = {digest("", module, task_name=runner.task_name) for module in modules}
-    return f"{digest('', *parts, definitions)}.{_letters(frames, decoded)}"
+    return f"{digest('', *parts, definitions)}.{_letters([_rows(frames, decoded), *more])}"
 
 
 def _decode(runner: Runner, frames: Frames) -> list[Any]:
@@ -79,7 +86,8 @@ def _decode(runner: Runner, frames: Frames) -> list[Any]:
     return outputs
 
 
-def _letters(frames: Frames, decoded: list[Any]) -> str:
+def _rows(frames: Frames, decoded: list[Any]) -> np.ndarray:
+    """Each frame's sent, received and decoded values, as integers."""
     # The received values are taken coarsely, so that their last bits seldom matter.
     received = torch.view_as_real(frames.received) if frames.received.is_complex() else frames.received
     columns = [frames.sent, 4 * received.double().asinh()]
@@ -88,9 +96,12 @@ def _letters(frames: Frames, decoded: list[Any]) -> str:
             torch.cat([torch.as_tensor(part).cpu() for part in decoded]).reshape(len(received), -1)
         )
     rows = torch.cat([column.detach().cpu().double().flatten(1) for column in columns], 1)
-    whole = rows.nan_to_num(-(2.0**61)).clamp(-(2.0**62), 2.0**62).round().numpy().astype("<i8")
-    hashes = (hashlib.sha256(whole[group::GROUPS].tobytes()).digest() for group in range(GROUPS))
-    return "".join(_LETTERS[value[0] % len(_LETTERS)] for value in hashes)
+    return rows.nan_to_num(-(2.0**61)).clamp(-(2.0**62), 2.0**62).round().numpy().astype("<i8")
+
+
+def _letters(tables: list[np.ndarray]) -> str:
+    groups = (b"".join(rows[group::GROUPS].tobytes() for rows in tables) for group in range(GROUPS))
+    return "".join(_LETTERS[hashlib.sha256(group).digest()[0] % len(_LETTERS)] for group in groups)
 
 
 @contextmanager

@@ -3,7 +3,8 @@
 One of the library's objects is known by its definition: its class, options and weights. Stored results hold
 these digests, so the bytes that are hashed must never change.
 
-Of a user's object, only the name, the numbers among its default arguments, and its weights are taken.
+Of a user's object, only the name, the numbers among its arguments, its weights and the library's modules in
+it are taken.
 ``behaviour.py`` tells such objects apart by what they do.
 """
 
@@ -15,6 +16,7 @@ import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -158,9 +160,21 @@ def _users_object(thing: Any) -> tuple[Any, ...]:
     if isinstance(thing, types.MethodType):
         return thing.__self__, thing.__func__
     if isinstance(thing, nn.Module):
-        return type(thing).__name__, default_numbers(thing.forward), list(thing.parameters())
-    name = thing.__name__ if inspect.isroutine(thing) else type(thing).__name__
-    return name, default_numbers(thing)
+        ours = [part for part in thing.modules() if package_of(part) == "torchpolar"]
+        numbers = default_numbers(thing.forward), _settings(thing)
+        return type(thing).__name__, numbers, list(thing.parameters()), ours
+    if inspect.isroutine(thing):
+        return thing.__name__, default_numbers(thing)
+    return type(thing).__name__, default_numbers(thing), _settings(thing)
+
+
+def _settings(thing: Any) -> dict[str, Any]:
+    """The numbers that an object keeps under the names of its constructor's arguments."""
+    names, held = (
+        getattr(getattr(type(thing).__init__, "__code__", None), "co_varnames", ()),
+        getattr(thing, "__dict__", {}),
+    )
+    return numbers_among({name: held.get(name, held.get(f"_{name}")) for name in names})
 
 
 def default_numbers(function: Any) -> dict[Any, Any]:
@@ -172,4 +186,4 @@ def default_numbers(function: Any) -> dict[Any, Any]:
 
 
 def numbers_among(values: Mapping[Any, Any]) -> dict[Any, Any]:
-    return {name: value for name, value in values.items() if type(value) in (int, float)}
+    return {name: value for name, value in values.items() if type(value) in (bool, int, float, np.float64)}

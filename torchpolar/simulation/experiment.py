@@ -103,7 +103,10 @@ class Experiment:
 
     def _default_label(self) -> str:
         source, decoder = self.link.source, self.runner.decoder
-        label = f"n={source.n}, k={source.k}, {getattr(decoder, '__name__', type(decoder).__name__)}"
+        matching = f" by {source.rate_matching}" if hasattr(source, "rate_matching") else ""
+        label = (
+            f"n={source.n}{matching}, k={source.k}, {getattr(decoder, '__name__', type(decoder).__name__)}"
+        )
         if (list_size := getattr(decoder, "list_size", 1)) != 1:
             label += f", list {list_size}"
         if type(self.example_channel) is not self.link.default_channel:

@@ -23,10 +23,11 @@ def reachable(thing: Any, kind: type) -> list[Any]:
     """All objects of one kind that ``thing`` refers to, such as the network that a lambda calls."""
     seen, pending = {}, [thing]
     while pending:
-        if id(thing := pending.pop()) not in seen and not isinstance(thing, int | float | str | bytes):
-            seen[id(thing)] = thing
-            pending.extend(_references(thing))
-    return [found for found in seen.values() if isinstance(found, kind)]
+        with suppress(ReferenceError):  # a weak proxy whose object is gone
+            if id(thing := pending.pop()) not in seen and not isinstance(thing, int | float | str | bytes):
+                seen[id(thing)] = thing
+                pending.extend(_references(thing))
+    return [found for found in seen.values() if issubclass(type(found), kind)]
 
 
 def users_code(thing: Any) -> dict[str, str]:

@@ -13,6 +13,7 @@ from torchpolar.codes import BinaryCode
 from torchpolar.lattice import ConstructionD
 from torchpolar.simulation.engine import Limits
 from torchpolar.simulation.experiment import Experiment, Options, check_option_names
+from torchpolar.simulation.links import AXES, link_for
 from torchpolar.simulation.results import Results
 from torchpolar.simulation.runner import Decoder
 from torchpolar.simulation.session import open_session
@@ -76,7 +77,9 @@ def simulate(
     >>> point.errors, point.status
     (50, 'max_errors')
     """
-    check_option_names(options, list(inspect.signature(simulate).parameters)[2:-1])
+    foreign = AXES.keys() - {*link_for(lattice).axes, "noise"}
+    names = list(inspect.signature(simulate).parameters)[2:-1]
+    check_option_names(options, [name for name in names if name not in foreign])
     deadline = (
         math.inf if time_limit is None else time.monotonic() + _checks.positive("time_limit", time_limit)
     )

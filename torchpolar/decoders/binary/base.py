@@ -9,7 +9,7 @@ from torch import Tensor
 from torchpolar import _checks, _tensors
 from torchpolar.codes import BinaryCode
 from torchpolar.codes.encoding import unmixed
-from torchpolar.codes.immutable import BuiltOnCode, plan_of
+from torchpolar.codes.immutable import BuiltOnCode, device_of, plan_of
 from torchpolar.codes.mapping import joined_message, mother_llrs, mothers
 from torchpolar.kernels.backend import Decoded
 from torchpolar.kernels.plan import CodePlan
@@ -26,7 +26,7 @@ class BinaryDecoder(BuiltOnCode):
 
     def _frames(self, llr: Tensor) -> Tensor:
         """The LLRs as ``[frames, n]`` in their working precision, with their gradient."""
-        return _tensors.frames("llr", llr, self.code.n, plan_of(self.code).device)
+        return _tensors.frames("llr", llr, self.code.n, device_of(self.code))
 
     def _blocks(self, frames: Tensor) -> list[tuple[CodePlan, Tensor]]:
         """Each mother code with its LLRs. A polar code is its own mother."""

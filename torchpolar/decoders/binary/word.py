@@ -40,6 +40,15 @@ class WordDecoder(BinaryDecoder, ABC):
         """uint8 ``[frames, n]``."""
 
 
+def decides_code_bits(decoder: object) -> bool:
+    """Whether a decoder's message is surely read from its ``codeword``. A subclass's may be."""
+    return (
+        isinstance(decoder, WordDecoder)
+        and getattr(decoder.forward, "__func__", None) is WordDecoder.forward
+        and not (decoder._forward_hooks or decoder._forward_pre_hooks)
+    )
+
+
 class SoftWordDecoder(WordDecoder):
     """A ``WordDecoder`` that decides each bit by the sign of an LLR."""
 

@@ -80,7 +80,7 @@ class MultistageDecoder(BuiltOnCode, SCFamily):
 
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         plan = plan_of(self.lattice)
-        frames = _tensors.frames("y", y, plan.n, plan.device).detach()
+        frames = _tensors.frames("y", y, plan.n, plan.kinds.device).detach()
         noise = _tensors.per_frame(_tensors.noise_level(sigma, y).detach(), y)
 
         def decode(size: int, chosen: Tensor | None) -> Decoded:

@@ -118,7 +118,7 @@ class SoftMultistageDecoder(MultistageDecoder):
         """
         plan = plan_of(self.lattice)
         near, base, noise = self._centred(y, sigma)
-        if _tensors.tensor("x", x, device=plan.device).shape != y.shape:
+        if _tensors.tensor("x", x, device=plan.kinds.device).shape != y.shape:
             raise ValueError(f"x must have the shape of y, {list(y.shape)}, got {list(x.shape)}")
         sent = x.detach().reshape(near.shape)
         nans = near.detach() + noise.detach() + sent
@@ -204,7 +204,7 @@ class SoftMultistageDecoder(MultistageDecoder):
     def _centred(self, y: Tensor, sigma: float | Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """y as ``[frames, n]``, split into a small part and a point of the uncoded level, and σ to match."""
         plan = plan_of(self.lattice)
-        frames, period = _tensors.frames("y", y, plan.n, plan.device), plan.period
+        frames, period = _tensors.frames("y", y, plan.n, plan.kinds.device), plan.period
         noise = _tensors.per_frame(_tensors.moved(bounded(_tensors.noise_level(sigma, y), frames), frames), y)
         base = torch.round(frames.detach() / period) * period
         return frames - base, base, noise

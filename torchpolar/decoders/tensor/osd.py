@@ -25,7 +25,8 @@ def decode(llr: Tensor, columns: Tensor, checks: int, order: int) -> Tensor:
     syndrome = (matrix & signs[..., None]).sum(1) % 2 == 1
     basis = is_pivot.to(torch.uint8).argsort(dim=1, stable=True)[:, : n - checks]
     # One more column of zeros fills the patterns that have fewer flips.
-    flips = torch.nn.functional.pad(matrix.gather(1, basis[..., None].expand(-1, -1, checks)), (0, 0, 0, 1))
+    flips = matrix.gather(1, basis[..., None].expand(-1, -1, checks))
+    flips = torch.cat([flips, flips.new_zeros(frames, 1, checks)], 1)
     flip_costs, weights = torch.nn.functional.pad(sizes.gather(1, basis), (0, 1)), sizes.gather(1, pivots)
 
     least, best = sizes.new_full((frames,), torch.inf), basis.new_zeros(frames, order)

@@ -80,7 +80,7 @@ def _walk(kinds, taps, n, tree, words, EXACT: tl.constexpr):
             # The signs are what SC would find, unless there is a tie. Then the walk goes down.
             signs, tied = take_signs(tree, size, words + start // WORD * FRAMES)
             word |= tl.where(tied | (size >= WORD), 0, signs << start % WORD)
-            decided = ~tied
+            decided = tied == 0  # Triton 3.2's interpreter cannot invert a boolean
 
         if decided:
             tl.debug_barrier()
@@ -165,7 +165,7 @@ def decode(
     has_nan = _read(llr + frame * n, present, n, limit, tree, words)
     failed = _walk(kinds, taps, n, tree, words, EXACT)
     _write(words, n, positions, k, systematic, bits + frame * k, present, has_nan)
-    tl.store(passed + frame, ~(failed | has_nan), present)
+    tl.store(passed + frame, (failed | has_nan) == 0, present)
 
 
 INTERPRETED = not isinstance(decode, triton.JITFunction)

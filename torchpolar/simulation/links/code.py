@@ -13,7 +13,7 @@ from torchpolar.channels.binary import bpsk_sigma
 from torchpolar.codes import BinaryCode
 from torchpolar.codes.immutable import device_of
 from torchpolar.codes.matrices import messages_of
-from torchpolar.decoders.binary.word import WordDecoder
+from torchpolar.decoders.binary.word import decides_code_bits
 from torchpolar.simulation.definition import package_of, uncompiled
 from torchpolar.simulation.links.base import Failures, Frames, Link, Point
 from torchpolar.simulation.links.counting import as_tensor, find_failures, rows_of
@@ -62,16 +62,15 @@ class CodeLink(Link):
 
     def decode(self, decoder: Callable[..., Any], frames: Frames) -> Any:
         """The message, or the codeword where the decoder decides each code bit by itself."""
-        if self._decides_bits(decoder):
-            return uncompiled(decoder).codeword(frames.received)
+        if decides_code_bits(uncompiled(decoder)):
+            return uncompiled(decoder).codeword(
+                frames.received if self.is_ours(decoder) else frames.received.clone()
+            )
         return super().decode(decoder, frames)
-
-    def _decides_bits(self, decoder: Any) -> bool:
-        return isinstance(uncompiled(decoder), WordDecoder) and self.is_ours(decoder)
 
     def count(self, point: Point, frames: Frames, decoder: Callable[..., Any]) -> Failures:
         code, decoded = self.source, as_tensor(self.decode(decoder, frames)).to(frames.sent.device)
-        ours = self._decides_bits(decoder)
+        ours = decides_code_bits(uncompiled(decoder))
         if ours or (decoded.shape == (len(frames.sent), code.n) and code.n != code.k):
             return self._count_words(frames, decoded, by_message=ours)
         failures, _ = find_failures(frames.sent, decoded, 0)
