@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 # By file in torchpolar/: the fault, the right code, and the wrong code.
 FAULTS = {
     "simulation/definition.py": [
-        ("default arguments are ignored", "return name, default_numbers(thing)", "return (name,)"),
+        ("default arguments are ignored", "thing.__name__, default_numbers(thing)", "thing.__name__,"),
         ("a user's weights are ignored", ", list(thing.parameters())", ""),
         ("a hook counts as our own code", "thing._forward_hooks or thing._forward_pre_hooks", "False"),
         ("an added option is always left out", "if options.get(name, default) == default", ""),

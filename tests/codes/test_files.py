@@ -69,6 +69,8 @@ def test_text_as_people_write_it(load, text, encoding):
         (DENSE.replace("0 1 1", "0 2 1", 1), "line 2: an entry must be 0 or 1, got '2' in column 2"),
         ("4 6\n" + DENSE, r"line 1: the sizes are \[4, 6\], but 3 rows of 6"),
         ("1" * 9000, "line 1: .*limited to n ≤ 8192"),
+        ("#DIV/0!,1,0\n0,1,1", "line 1: an entry must be 0 or 1, got '#DIV/0!'"),
+        ("1,,1\n0,,1", "line 1: .*an empty cell"),
         ("[[1 0]\n[0 1", "line 2: the file ends inside"),
         ("A = [1 1 0]\nB = [0 1 1]", "holds A, B"),
         ("G = [1 0 0]\nH = [1 1 0]", "do not satisfy row 0"),

@@ -11,7 +11,8 @@ from torchpolar._files import StrPath
 from torchpolar.codes.binary_matrix import check_shape
 from torchpolar.codes.matrix_files import roles_of
 
-_COMMENT = re.compile(r"#|%|//")
+_COMMENT = re.compile(r"#(?!DIV/0!|N/A|(NAME|NULL|NUM|REF|VALUE)[!?])|%|//")  # but no spreadsheet's error
+_EMPTY_CELL = re.compile(r"\d *(, *,|; *;)[,; ]*\d")
 _NAME = re.compile(r"^[ \t]*(\w+)[ \t]*=|^# name: (\w+)", re.MULTILINE)  # the second is Octave's
 _SCALAR = re.compile(r"\s*(#.*\n\s*)*[\d.]+[\s;]*")
 _DECIMAL_COMMAS = re.compile(r"\s*[01],0+([;\t][01],0+)+[;\s]*")
@@ -72,6 +73,8 @@ def _lines(text: str, first: int) -> Iterator[_Line]:
         if depth > 1:  # NumPy and JSON wrap a long row inside its brackets
             open_row = line + " "
             continue
+        if (",," in line or ";;" in line) and _EMPTY_CELL.search(line):
+            raise _LineError(number, "an entry must be 0 or 1, got an empty cell")
         if _DECIMAL_COMMAS.fullmatch(line):
             line = line.replace(",", ".").replace(";", " ")
         # A whole matrix on one line, as in MATLAB's [1 0; 0 1] or Python's [[1, 0], [0, 1]].
