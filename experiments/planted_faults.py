@@ -1,8 +1,8 @@
 """Plants one fault at a time in a copy of the checkout, and checks that the tests notice.
 
-    python experiments/planted_faults.py [WORD]
+    python experiments/planted_faults.py [WORDS ...]
 
-With a word, it tries only the faults whose description holds it. Each takes up to a minute.
+With words, it tries only the faults whose description holds one. Each takes up to a minute.
 """
 
 import shutil
@@ -115,11 +115,11 @@ def first_failure(copy, file):
     return next((line.split()[1].rpartition("::")[2] for line in lines if line.startswith("FAILED")), None)
 
 
-def rows(copy, word):
+def rows(copy, words):
     for file, faults in FAULTS.items():
         path = copy / "torchpolar" / file
         right = path.read_text("utf-8")
-        for name, old, new in (fault for fault in faults if word in fault[0]):
+        for name, old, new in (fault for fault in faults if any(word in fault[0] for word in words)):
             if right.count(old) != 1:
                 yield name, f"STALE: {file} has this code {right.count(old)} times"
                 continue
@@ -131,4 +131,4 @@ def rows(copy, word):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         copy = shutil.copytree(ROOT, Path(folder, "copy"), ignore=shutil.ignore_patterns(".*", "runs"))
-        table(["Fault", "Caught by"], rows(copy, "".join(sys.argv[1:])))
+        table(["Fault", "Caught by"], rows(copy, sys.argv[1:] or [""]))

@@ -169,12 +169,14 @@ def test_gradients_are_as_documented(name, device):
 
 
 @every_module
-def test_it_compiles_to_one_graph(name, device):
+def test_it_compiles_to_one_graph(name, device, monkeypatch):
     """Set COMPILE_BACKEND=inductor to generate code as well, which takes minutes."""
     backend = os.environ.get("COMPILE_BACKEND", "aot_eager" if CASES[name].smooth else "eager")
     module, (first, *rest) = build(name).to(device), arguments(name, device)
     first.requires_grad_(CASES[name].smooth)
     torch.compiler.reset()
+    if "adaptive" in name and torch.__version__ < "2.13":  # newer ones take this from fullgraph=True
+        monkeypatch.setattr(torch._dynamo.config, "capture_dynamic_output_shape_ops", True)
     outputs = []
     for version in module, torch.compile(module, fullgraph=True, backend=backend):
         # Inductor would otherwise draw from a random stream of its own.
@@ -221,7 +223,7 @@ def test_it_exports(name, device):
 @pytest.mark.parametrize("name", ["SCDecoder", "SCLDecoder", "MultistageDecoder"])
 def test_an_exported_decoder_is_saved_and_takes_any_batch(name):
     module, (first, *rest), file = build(name), arguments(name), io.BytesIO()
-    shapes = {0: torch.export.Dim("frames")}, *[None] * len(rest)
+    shapes = {0: torch.export.Dim("frames", max=2**30)}, *[None] * len(rest)
     torch.export.save(torch.export.export(module, (first, *rest), dynamic_shapes=shapes), file)
     more = torch.randn(50, N)
     assert torch.equal(

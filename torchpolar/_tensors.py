@@ -147,8 +147,9 @@ def noise_level(sigma: Any, y: Tensor) -> Tensor:
         return torch.ones((), dtype=torch.float64, device="cpu") * sigma
     if tensor("sigma", sigma).device != y.device and not (sigma.ndim == 0 and sigma.device.type == "cpu"):
         raise ValueError(f"sigma is on {sigma.device} but y is on {y.device}: move one with .to()")
-    sizes = zip(reversed(sigma.shape), reversed(y.shape), strict=False)
-    if sigma.ndim > y.ndim or any(size not in (1, wanted) for size, wanted in sizes):
+    if sigma.ndim > y.ndim or any(
+        sigma.shape[axis] not in (1, y.shape[axis]) for axis in range(-sigma.ndim, 0)
+    ):
         raise ValueError(f"sigma must broadcast to the shape {list(y.shape)}, got {list(sigma.shape)}")
     require(~(sigma <= 0), "sigma must be positive", lambda: sigma)
     return sigma.to(working_dtype(sigma))

@@ -1,5 +1,7 @@
 """The list decoder. ``decoders/tensor/scl.py`` defines the algorithm."""
 
+from __future__ import annotations  # torch 2.6 cannot trace the X | Y in an inner function's signature
+
 import math
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """The multistage decoder, under SC or a list. ``levels.py`` has the loop and the paper's equations."""
 
+from __future__ import annotations  # torch 2.6 cannot trace the X | Y in an inner function's signature
+
 from collections.abc import Sequence
 
 import torch
