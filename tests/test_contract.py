@@ -169,18 +169,18 @@ def test_gradients_are_as_documented(name, device):
 
 
 @every_module
-def test_it_compiles_to_one_graph(name, device, monkeypatch):
+def test_it_compiles_to_one_graph(name, device):
     """Set COMPILE_BACKEND=inductor to generate code as well, which takes minutes."""
     backend = os.environ.get("COMPILE_BACKEND", "aot_eager" if CASES[name].smooth else "eager")
     module, (first, *rest) = build(name).to(device), arguments(name, device)
     first.requires_grad_(CASES[name].smooth)
     torch.compiler.reset()
-    if "adaptive" in name and torch.__version__ < "2.13":  # newer ones take this from fullgraph=True
-        monkeypatch.setattr(torch._dynamo.config, "capture_dynamic_output_shape_ops", True)
+    older = "adaptive" in name and torch.__version__ < "2.13"  # a newer torch takes this from fullgraph=True
+    shapes = torch._dynamo.config.patch({"capture_dynamic_output_shape_ops": True} if older else {})
     outputs = []
     for version in module, torch.compile(module, fullgraph=True, backend=backend):
         # Inductor would otherwise draw from a random stream of its own.
-        with torch.random.fork_rng(), inductor_config.patch(fallback_random=True):
+        with torch.random.fork_rng(), inductor_config.patch(fallback_random=True), shapes:
             torch.manual_seed(0)
             found = version(first, *rest)
         outputs.append([found, *(torch.autograd.grad(found.sum(), first) if first.requires_grad else ())])
