@@ -79,7 +79,7 @@ def bits(name: str, value: Any, size: int | None = None, device: torch.device | 
     """Bits of any dtype as uint8. NaN is let through, for ``with_nan`` to restore."""
     given = tensor(name, value, size, device).detach()
     if given.dtype == torch.bool:
-        return given.to(torch.uint8)
+        return convert(given, torch.uint8)
     if can_read(given) and given.dtype != torch.bfloat16:  # NumPy compares several times faster
         values = given.numpy()
         ones = np.asarray(values == 1)
@@ -90,6 +90,13 @@ def bits(name: str, value: Any, size: int | None = None, device: torch.device | 
     else:
         require(given == given & 1, f"{name} must hold only 0 and 1", lambda: given)
     return (given == 1).to(torch.uint8)
+
+
+def convert(value: Tensor, dtype: torch.dtype) -> Tensor:
+    """``value.to(dtype)``. On the CPU, torch converts bytes ten times faster than booleans."""
+    if value.dtype == torch.bool and dtype != torch.bool and can_read(value):
+        return value.view(torch.uint8).to(dtype, copy=True)
+    return value.to(dtype)
 
 
 def with_nan(result: Tensor, source: Tensor) -> Tensor:

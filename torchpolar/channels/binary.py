@@ -22,7 +22,9 @@ class BinaryChannel(nn.Module, ABC):
         """Send 0/1 of any shape and dtype. The output has their dtype if that is a float, else float32."""
         _tensors.bits("bits", bits)
         dtype = _tensors.float_dtype(bits)
-        return self._send(bits.to(torch.promote_types(dtype, torch.float32)), generator).to(dtype)
+        return self._send(_tensors.convert(bits, torch.promote_types(dtype, torch.float32)), generator).to(
+            dtype
+        )
 
     def llr(self, y: Tensor) -> Tensor:
         """The LLRs of this channel's output."""

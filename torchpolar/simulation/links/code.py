@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpolar import _tensors
 from torchpolar.channels import BPSKAWGN
 from torchpolar.channels.binary import bpsk_sigma
 from torchpolar.codes import BinaryCode
@@ -56,9 +57,11 @@ class CodeLink(Link):
         channel, message = point.channel, _random_bits(count, self.source.k, generator, like.device)
         word = self.source(message)
         if like.dtype != torch.float32 or package_of(channel) != "torchpolar":
-            word = word.to(like.dtype)  # ours take booleans, which need no checking, and give float32
+            word = _tensors.convert(
+                word, like.dtype
+            )  # ours take booleans, which need no check, and give float32
         llr = channel.llr(channel(word, generator=generator))
-        return Frames(message.to(like.dtype), llr.to(like.dtype), None)
+        return Frames(_tensors.convert(message, like.dtype), llr.to(like.dtype), None)
 
     def decode(self, decoder: Callable[..., Any], frames: Frames) -> Any:
         """The message, or the codeword where the decoder decides each code bit by itself."""
@@ -77,7 +80,7 @@ class CodeLink(Link):
         wrong = failures["frame"]
         if not len(wrong):
             return failures | {"code_bit_errors": wrong, "ml_errors": wrong}
-        sent, found = (self._encode(rows_of(bits, wrong) > 0.5) for bits in (frames.sent, decoded))
+        sent, found = self._encode(np.stack([rows_of(bits, wrong) > 0.5 for bits in (frames.sent, decoded)]))
         likelier = _likelier(rows_of(frames.received, wrong), sent, found) & ~failures["not_integer"]
         return failures | {"code_bit_errors": (sent != found).sum(1), "ml_errors": likelier}
 
