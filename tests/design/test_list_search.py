@@ -4,6 +4,8 @@ from reference import plausible
 
 import torchpolar as tp
 
+pytestmark = pytest.mark.filterwarnings("error:the information positions")  # a design is no slip
+
 
 def simulated(lattice, vnr_db, frames):
     decoder = tp.MultistageDecoder(lattice, **lattice.notes["decoder"])

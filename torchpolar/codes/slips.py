@@ -18,7 +18,8 @@ def likely_slip(code: PolarCode) -> str | None:
     """What seems to have gone wrong with a code's positions, or None."""
     free = free_mask(code)
     free[cpu_plan_of(code).check_positions.numpy()] = True
-    if code.n < _SHORTEST or not (faults := _violations(free)):
+    is_plain = code.pretransform is None  # a code that was designed for a list breaks a few rules on purpose
+    if code.n < _SHORTEST or (faults := _violations(free)) < (1 if is_plain else 2):
         return None
     reversal = bit_reversal(code.n)
     readings = {
@@ -29,7 +30,7 @@ def likely_slip(code: PolarCode) -> str | None:
     }
     advice = min(readings, key=lambda advice: _violations(readings[advice]))
     # Reversal breaks only the second kind of rule, and 5G's own sets break a few, so it needs less evidence.
-    if (2 if advice == next(iter(readings)) else 4) * _violations(readings[advice]) > faults:
+    if (2 if is_plain and advice == next(iter(readings)) else 4) * _violations(readings[advice]) > faults:
         return None
     return f"the information positions of the ({code.n}, {code.k}) code make a poor polar code, and {advice}"
 
