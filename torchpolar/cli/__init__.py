@@ -36,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=version("torchpolar"))
     try:
         with _terminating_as_interrupt(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* deprecated - use ")  # of pyparsing, by an older Matplotlib
+            # An older Matplotlib calls pyparsing by deprecated names, which a user can do nothing about.
+            warnings.filterwarnings("ignore", category=DeprecationWarning, module="matplotlib|pyparsing")
             warnings.showwarning = lambda message, *_: _report("warning", str(message))
             command = parser.parse_args(arguments[:1] or ["--help"]).command
             importlib.import_module(f"torchpolar.cli.{command}").main(arguments[1:])
