@@ -1,4 +1,4 @@
-"""The tables of docs/speed.md. Run it on an otherwise idle machine; it takes about five minutes.
+"""The tables of docs/results/speed.md. Run it on an otherwise idle machine; it takes about five minutes.
 
     python experiments/benchmark.py [--device cuda] [--quick] [--avx2]
 

@@ -1,4 +1,4 @@
-"""Makes the tables of docs/bounds.md: the bounds for (128, 64), the RCU bound's accuracy, and the times.
+"""The tables of docs/how-to/bounds.md: the bounds for (128, 64), the RCU bound's accuracy, and the times.
 
 python experiments/bounds.py
 """

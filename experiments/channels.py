@@ -1,4 +1,4 @@
-"""Makes the tables of docs/channels.md: what a design for the channel gains, and the time of BCJR.
+"""Makes the tables of docs/how-to/channels.md: what a design for the channel gains, and the time of BCJR.
 
 python experiments/channels.py
 """

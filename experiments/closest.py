@@ -1,4 +1,4 @@
-"""``ExactDecoder`` beside fplll on the same targets, for docs/any-lattice.md.
+"""``ExactDecoder`` beside fplll on the same targets, for docs/how-to/any-lattice.md.
 
 It needs ``pip install fpylll``. fplll takes integers, so the bases and targets are scaled up and rounded.
 Both sides reduce the basis by LLL before the clock starts.

@@ -1,4 +1,4 @@
-"""Times a whole simulation for every decoder, channel and option: the tables of docs/speed.md.
+"""Times a whole simulation for every decoder, channel and option: the tables of docs/results/speed.md.
 
     python experiments/combinations.py [WORDS ...]
 

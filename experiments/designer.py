@@ -1,4 +1,4 @@
-"""The tables of docs/designing.md: construction methods, rules, predictions beside simulation, and times.
+"""The tables of docs/how-to/designing.md: construction methods, rules, predictions and times.
 
 python experiments/designer.py
 """

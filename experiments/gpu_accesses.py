@@ -1,4 +1,4 @@
-"""Counts the barriers, loads and stores of the Triton decoders in the interpreter: a table of docs/gpu.md.
+"""Counts the Triton decoders' barriers, loads and stores in the interpreter, for docs/how-to/gpu.md.
 
     python experiments/gpu_accesses.py
 

@@ -1,4 +1,4 @@
-"""Compiles the Triton kernels without a GPU, and prints what ptxas says of them: the table of docs/gpu.md.
+"""Compiles the Triton kernels without a GPU, and prints what ptxas says of them, for docs/how-to/gpu.md.
 
     python experiments/gpu_binaries.py [--few] [--targets 80 90]
 

@@ -1,4 +1,4 @@
-"""The tables and plots of docs/learned-decoders.md.
+"""The tables and plots of docs/how-to/learned-decoders.md.
 
 python experiments/learned.py [impulsive] [correlated] [bp] [small] [costs]
 

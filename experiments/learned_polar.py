@@ -1,4 +1,4 @@
-"""The neural polar decoder's tables in docs/learned-decoders.md.
+"""The neural polar decoder's tables in docs/how-to/learned-decoders.md.
 
 python experiments/learned_polar.py [echo] [lattice]
 

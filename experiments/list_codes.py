@@ -1,4 +1,4 @@
-"""The codes of design_code at rate 1/2, beside the normal approximation: a table of docs/results.md.
+"""The codes of design_code at rate 1/2, beside the normal approximation: a table of docs/results/lattices.md.
 
     python experiments/list_codes.py
 

@@ -1,4 +1,4 @@
-"""The figures and the table of gaps in docs/modulation.md.
+"""The figures and the table of gaps in docs/how-to/modulation.md.
 
     python experiments/modulation.py
 

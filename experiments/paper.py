@@ -1,4 +1,4 @@
-"""The paper's curves and numbers: docs/figures/paper.png and the tables of docs/results.md.
+"""The paper's curves and numbers: docs/figures/paper.png and the tables of docs/results/lattices.md.
 
     python experiments/paper.py
 

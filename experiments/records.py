@@ -1,4 +1,4 @@
-"""The shipped designs on fresh seeds: docs/figures/records.png, gaps.png and the tables of docs/results.md.
+"""The shipped designs on fresh seeds: the figures and tables of docs/results/lattices.md.
 
     python experiments/records.py
     python experiments/records.py record-64 record-256    # only simulate these

@@ -1,4 +1,4 @@
-"""The tables and the figure of docs/shaping.md: gains, compression, and nested codes on two channels.
+"""The tables and the figure of docs/how-to/shaping.md: gains, compression, and nested codes on two channels.
 
 Name the parts to run, as in ``python experiments/shaping.py gains``. The codes take about 40 minutes on one
 core and resume from results/shaping.csv. Fading takes about 4, and resumes from results/fading.csv. No

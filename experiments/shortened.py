@@ -1,4 +1,4 @@
-"""Polar codes whose length is no power of two, beside AFF3CT's published curves, for docs/codes.md.
+"""Polar codes whose length is no power of two, beside AFF3CT's published curves, for docs/how-to/codes.md.
 
 Its figures are from github.com/aff3ct/error_rate_references, in POLAR/AWGN/BPSK/ASCL: the last bits
 shortened, a 24-bit CRC that its K includes, an adaptive list of 32, and a Gaussian construction at each

@@ -1,4 +1,4 @@
-"""Makes the tables of docs/bounds.md on minimum distances, and on how good a union estimate is.
+"""Makes the tables of docs/how-to/bounds.md on minimum distances, and on how good a union estimate is.
 
 python experiments/spectra.py
 """

@@ -1,4 +1,4 @@
-"""Do adaptive lists without a CRC lose against the full list? The table of docs/lists.md.
+"""Do adaptive lists without a CRC lose against the full list? The table of docs/how-to/lists.md.
 
     python experiments/without_crc.py
 

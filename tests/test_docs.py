@@ -6,7 +6,7 @@ import pytest
 import torchpolar as tp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page):
@@ -39,7 +39,7 @@ def test_links_and_named_files_exist(page):
 
 
 def test_every_public_name_is_in_the_api_page():
-    pages = "api.md", "polar-lattices.md", "bounds.md"
+    pages = "reference/api.md", "tutorials/polar-lattices.md", "how-to/bounds.md"
     text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages)
     for module in tp, tp.theory, tp.design, tp.simulation, tp.learning:
         assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []

@@ -87,7 +87,7 @@ def model():
 def test_the_model_is_near_a_simulated_error_rate(model):
     free, lost, short = model
     whole = lost.error_rates(free)[0]
-    assert whole + short.error_rates(free)[0] == pytest.approx(300 / 192_697, rel=0.3)  # docs/results.md
+    assert whole + short.error_rates(free)[0] == pytest.approx(300 / 192_697, rel=0.3)  # as simulated
     thinned = lost.thinned(free, 1000, np.random.default_rng(0))
     assert thinned.error_rates(free)[0] == pytest.approx(whole, rel=0.1)
 

@@ -1,4 +1,4 @@
-"""The lattice file, and generator matrices for other tools. docs/file-formats.md describes them."""
+"""The lattice file, and generator matrices for other tools. docs/reference/file-formats.md describes them."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Opens a lattice: our own file, or a basis that another tool wrote. docs/file-formats.md describes them."""
+"""Opens a lattice: our own file, or another tool's basis. docs/reference/file-formats.md has both."""
 
 import re
 from typing import Any

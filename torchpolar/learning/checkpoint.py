@@ -1,4 +1,4 @@
-"""Checkpoints that open without running any code of theirs. docs/file-formats.md describes them."""
+"""Checkpoints that open without running any code of theirs. docs/reference/file-formats.md describes them."""
 
 import importlib
 import inspect

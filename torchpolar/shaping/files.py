@@ -1,4 +1,4 @@
-"""The file of a nested lattice code. docs/file-formats.md describes it."""
+"""The file of a nested lattice code. docs/reference/file-formats.md describes it."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The bytes of ``compress``. docs/file-formats.md describes them.
+"""The bytes of ``compress``. docs/reference/file-formats.md describes them.
 
 Stored bytes depend on everything here, so none of it may change within a version. The lattices, the steps and
 the coder's table follow from rules in integers, and owe nothing to a designer or a maths library.

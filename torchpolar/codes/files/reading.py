@@ -1,4 +1,4 @@
-"""Reads code files and matrix files. docs/file-formats.md describes them."""
+"""Reads code files and matrix files. docs/reference/file-formats.md describes them."""
 
 import warnings
 from collections.abc import Callable

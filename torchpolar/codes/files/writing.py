@@ -1,4 +1,4 @@
-"""Writes code files and parity-check matrices. docs/file-formats.md describes them."""
+"""Writes code files and parity-check matrices. docs/reference/file-formats.md describes them."""
 
 import io
 from collections.abc import Callable
