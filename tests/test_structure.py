@@ -9,10 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1] / "torchpolar"
 # Each may import only from those before it.
-LAYERS = (
-    "_checks _files _json _modules _tensors theory kernels channels codes lattice modulation decoders shaping"
-)
-LAYERS += " simulation design learning cli"
+LAYERS = "_version _checks _files _json _modules _tensors theory kernels channels codes lattice modulation"
+LAYERS += " decoders shaping simulation design learning cli"
 TOP = ("__init__", "__main__", "_moved")
 # Private names of other libraries, and of named tuples.
 FOREIGN = {
@@ -43,6 +41,10 @@ def imports(tree):
             yield from (alias.name.split(".") for alias in node.names)
 
 
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
 def wrong_imports(package, tree):
     order = LAYERS.split()
     for top, *path in imports(tree):
@@ -50,7 +52,7 @@ def wrong_imports(package, tree):
             if not path:
                 yield from ["torchpolar"] * (package != "cli")
             elif order.index(path[0]) > order.index(package) or (
-                path[0] != package and any(part.startswith("_") for part in path[1:])
+                path[0] != package and any(map(is_private, path[1:]))
             ):
                 yield ".".join(path)
 
@@ -73,7 +75,7 @@ def defined_names(tree):
 def private_reads(tree):
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute) and not is_own(node.value):
-            yield from [node.attr] * (node.attr.startswith("_") and not node.attr.endswith("__"))
+            yield from [node.attr] * is_private(node.attr)
 
 
 def test_every_package_is_a_layer():

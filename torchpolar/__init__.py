@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from torchpolar import _moved, channels, codes, decoders, design, modulation, shaping, simulation, theory
+from torchpolar._version import __version__ as __version__
 from torchpolar.channels import *
 from torchpolar.codes import *
 from torchpolar.decoders import *

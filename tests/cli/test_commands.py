@@ -28,6 +28,10 @@ def command(tmp_path, monkeypatch, capsys):
     return command
 
 
+def test_the_command_prints_the_version(command):
+    assert command("--version") == (0, f"{tp.__version__}\n", "")
+
+
 def test_a_config_gives_the_librarys_counts_a_file_and_a_plot(command):
     config = """
     lattice: {n: 32, k: [6, 26], sigma: 0.35}

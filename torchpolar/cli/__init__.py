@@ -9,8 +9,8 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib.metadata import version
 
+from torchpolar._version import __version__
 from torchpolar.cli.arguments import Parser
 
 COMMANDS = {
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "commands:\n" + "\n".join(f"  {name:11}{summary}" for name, summary in COMMANDS.items()),
     )
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="add --help for its options")
-    parser.add_argument("--version", action="version", version=version("torchpolar"))
+    parser.add_argument("--version", action="version", version=__version__)
     try:
         with _terminating_as_interrupt(), warnings.catch_warnings():
             # An older Matplotlib calls pyparsing by deprecated names, which a user can do nothing about.

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from torchpolar._version import __version__
 from torchpolar.cli import check_parts
 from torchpolar.cli.arguments import Parser
 from torchpolar.cli.check_parts import Line
@@ -52,9 +53,8 @@ def _device(name: str | None) -> torch.device:
 
 
 def _machine(device: torch.device) -> Iterator[str]:
-    yield ", ".join(
-        f"{name} {_version(name)}" for name in ("torchpolar", "torch", "triton", "numba", "numpy")
-    )
+    libraries = ", ".join(f"{name} {_version(name)}" for name in ("torch", "triton", "numba", "numpy"))
+    yield f"torchpolar {__version__}, {libraries}"
     yield f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
     processor = platform.processor()
     with suppress(OSError, IndexError):
