@@ -122,7 +122,10 @@ FAULTS = {
             "point",
         )
     ],
-    "shaping/fitting.py": [("a small row takes the shared scale", " - 1 - np.log(variances)", " - 1")],
+    "shaping/fitting.py": [
+        ("a small row takes the shared scale", " - 1 - np.log(variances)", " - 1"),
+        ("equal rows bring a warning", "blocks.scales > scale_numbers(", "blocks.scales >= scale_numbers("),
+    ],
     "design/standards/nr.py": [
         ("5G's mother code moves", "16 * e <= 9 * 2**above", "16 * e <= 10 * 2**above"),
         ("5G punctures one size too few", "16 * k <= 7 * e", "16 * k < 7 * e"),

@@ -110,11 +110,29 @@ def test_short_rows_get_their_own_scales_only_if_they_differ_greatly():
     assert loss_db((round_trip(x.reshape(16, 64, 3, 3), 4).flatten(2) - x) / x.std(), 4) < 1
 
 
-def test_scales_that_do_not_fit_in_the_rate_bring_a_warning():
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_scales_that_do_not_fit_in_the_rate_bring_a_warning(by_columns):
     x = gaussian(512, 8) * 10 ** gaussian(512, 1)
     with pytest.warns(UserWarning, match="no room for a scale") as caught:
-        round_trip(x, 1.5)
+        round_trip(x.T if by_columns else x, 1.5)
     assert caught[0].filename == __file__
+
+
+def test_equal_rows_bring_no_warning():
+    noise = gaussian(16, 64).float()
+    equal = noise[0].expand(16, 64)
+    to_rounding = equal * noise.T[:16, :1] / noise.T[:16, :1]
+    in_part = torch.cat([equal[:, :32], noise[:, 32:]], 1)
+    assert not torch.equal(to_rounding, equal)
+    for x in equal, to_rounding, in_part:
+        assert loss_db((round_trip(x, 1.5) - x) / x.std(), 1.5) < 1
+
+
+def test_a_small_row_keeps_its_scale_beside_constant_columns():
+    x = gaussian(8, 256)
+    x[3] *= 1e-3
+    x[:, :128] = 1e-3 * x[0, :128]
+    assert loss_db((round_trip(x, 2) - x)[3] / 1e-3, 2) < 3
 
 
 def test_the_work_takes_no_memory_in_proportion_to_the_tensor(monkeypatch):

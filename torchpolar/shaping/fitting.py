@@ -46,6 +46,12 @@ def float64_of(values: Tensor) -> np.ndarray:
 def fit_blocks(x: Tensor, room: int) -> Blocks:
     """Blocks with a low mean error in dB, whose table takes at most ``room`` bytes."""
     fits = [_with_outliers(x, *layout, room) for layout in _layouts(x.shape)]
+    if fits[-1].blocks.transposed and fits[-1].table_bytes > room:
+        # Equal rows make constant columns. With no room to store those, nothing in them is lost.
+        columns = fits.pop()
+        varies = _varies(columns.blocks, x.dtype)
+        if varies.any():
+            fits.append(columns._replace(log2_errors=columns.log2_errors[varies]))
 
     def cost(fit: _Fit) -> float:
         table_bits = 8 * fit.table_bytes / x.numel()
@@ -62,6 +68,12 @@ def fit_blocks(x: Tensor, room: int) -> Blocks:
             "rows are lost in the error of the larger: raise the rate"
         )
     return one_row.blocks
+
+
+def _varies(blocks: Blocks, dtype: torch.dtype) -> np.ndarray:
+    """A mask of the blocks whose values differ by more than the dtype's rounding."""
+    rounding = torch.finfo(dtype).eps if dtype.is_floating_point else 0
+    return blocks.scales > scale_numbers(rounding * abs(blocks.offsets))
 
 
 def _layouts(shape: torch.Size) -> list[tuple[bool, int]]:
