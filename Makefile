@@ -5,7 +5,7 @@ BIN := .venv/bin
 # The Tritons of the lowest and the newest torch that pyproject.toml allows: 2.6 and 2.14.
 TRITONS ?= 3.2.0 3.8.0
 
-.PHONY: demo test test-lowest gpu-binaries lint bench
+.PHONY: demo test test-lowest gpu-binaries lint docs bench
 
 demo: .venv/.library
 	$(BIN)/torchpolar simulate configs/demo.yaml
@@ -28,6 +28,10 @@ lint: .venv/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Builds the site in build/site. A broken link or anchor is an error.
+docs: .venv/.docs
+	$(BIN)/mkdocs build
+
 bench: .venv/.library
 	$(BIN)/python experiments/benchmark.py
 
@@ -39,6 +43,10 @@ bench: .venv/.library
 
 .venv/.tools: .venv/.library
 	$(BIN)/pip install -q -e ".[dev]"
+	touch $@
+
+.venv/.docs: .venv/.library
+	$(BIN)/pip install -q -e ".[docs]"
 	touch $@
 
 .venv/triton-%: | .venv/.tools

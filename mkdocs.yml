@@ -1,0 +1,68 @@
+site_name: torchpolar
+site_description: Polar codes and polar lattices as PyTorch modules
+site_dir: build/site
+use_directory_urls: false
+strict: true
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - tutorials/polar-lattices.md
+      - tutorials/tutorial.md
+  - How-to:
+      - how-to/simulating.md
+      - how-to/designing.md
+      - how-to/lists.md
+      - how-to/any-lattice.md
+      - how-to/codes.md
+      - how-to/baselines.md
+      - how-to/learned-decoders.md
+      - how-to/channels.md
+      - how-to/bounds.md
+      - how-to/shaping.md
+      - how-to/modulation.md
+      - how-to/own-experiments.md
+      - how-to/gpu.md
+  - Results:
+      - results/lattices.md
+      - results/speed.md
+  - Reference:
+      - conventions.md
+      - reference/file-formats.md
+      - reference/api.md
+      - architecture.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # The site loads nothing from the internet.
+  features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+extra_css: [site.css]
+
+plugins:
+  - search:
+      separator: '[\s\-.,()]+'
+hooks: [.ci/mkdocs_hooks.py]
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+      toc_depth: 2
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # GitHub's anchors
+  - pymdownx.arithmatex:
+      generic: true
+      inline_syntax: [dollar]
+      block_syntax: [dollar]
+  - pymdownx.highlight
+  - pymdownx.superfences
