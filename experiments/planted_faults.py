@@ -152,6 +152,7 @@ FAULTS = {
         ("SC forgets an earlier level's CRC", "passed = passed & found.passed", "passed = found.passed"),
     ],
     "lattice/basis.py": [("a shortened bit is unknown", "plan.n), value).scatter", "plan.n), 0).scatter")],
+    "decoders/lattice/exact.py": [("a frame of any size counts as resolved", "2.0**40", "2.0**400")],
     "lattice/dense.py": [
         ("a decoded point has no gradient", "if not _tensors.is_differentiated(self.basis):", "if True:")
     ],
@@ -240,6 +241,7 @@ TESTS = {
     "kernels/cpu/prefilter.py": "simulation/test_prefilter.py",
     "kernels/cpu/jit.py": "kernels/test_jit.py",
     "kernels/cpu/closest.py": "lattice",
+    "decoders/lattice/exact.py": "lattice",
     "kernels/cpu/twister.py": "simulation/test_draws.py",
     "kernels/cpu": "decoders",
     "shaping/decoder.py": "design/test_shipped.py",

@@ -75,6 +75,20 @@ def test_no_small_part_of_a_lattice_is_lost_beside_a_large_one(y):
     torch.testing.assert_close(found, torch.kron(sizes[None], nearest_in_e8(y)), rtol=1e-12, atol=1e-20)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", [tp.ExactDecoder, tp.BabaiDecoder, tp.LatticeQuantizer])
+def test_a_frame_too_large_to_resolve_comes_out_as_nan(kind, dtype, y):
+    lattice = tp.Lattice(nn.Parameter(tp.load_lattice("e8").basis))
+    near, shifts = y[:5].to(dtype), torch.zeros(5, 8, dtype=dtype)
+    near[:, 0] = 0
+    shifts[:, 0] = torch.tensor([0, 2**36, 2**50, -1e30, torch.finfo(dtype).max], dtype=dtype)  # all in E8
+    found = kind(lattice)(near + shifts)
+    torch.testing.assert_close(found[:2, 1:], kind(lattice)(near)[:2, 1:])
+    assert found[2:].isnan().all()
+    found[:2].sum().backward()
+    assert lattice.basis.grad.isfinite().all()
+
+
 @pytest.mark.parametrize("fading", [False, True])
 def test_the_closest_point_of_a_real_basis_is_that_of_a_full_search(fading, y, device):
     y = y.to(device)

@@ -40,7 +40,8 @@ class LatticeQuantizer(Searching, Generic[_Lattice]):
 
     x is ``[..., n]``, and the output has its shape and floating-point dtype. A frame with NaN or ±inf comes
     out as NaN. A ``ConstructionD`` is searched by ``MultistageDecoder``: a longer list finds nearer points.
-    Any other lattice is searched by ``ExactDecoder``, up to n = 32, and lacks the methods that make bytes.
+    Any other lattice is searched by ``ExactDecoder``, with its limits on n and on the size of x, and lacks
+    the methods that make bytes.
 
     With a dither d, the output is Q(x + d) − d. If d comes from ``sample_dither``, the error is independent
     of x, and uniform over the quantiser's cell.

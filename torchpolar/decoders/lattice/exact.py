@@ -11,6 +11,7 @@ from torchpolar.lattice.dense import Reduction
 
 MAX_DIMENSION = 32
 _MAX_SIGMA_RATIO = 1e4  # beyond this, the weighted distances outrun float64
+_MAX_COEFFICIENT = 2.0**40  # float64 then has 12 binary digits left to place y between two points
 
 
 class ExactDecoder(BuiltOnCode):
@@ -20,6 +21,9 @@ class ExactDecoder(BuiltOnCode):
     grows exponentially with n, Ctrl-C stops it, and it runs on the CPU whatever the device. With a σ per
     coordinate it minimises Σ (y − x)² / σ², where a σ counts as at most 10⁴ times the frame's least.
     The point has a gradient in a learned basis, and none in y.
+
+    A frame with NaN or ±inf comes out as NaN. So does one that is too far from the origin for float64 to
+    resolve the lattice: about 10¹² basis vectors away. A ``ConstructionD`` has no such limit.
 
     >>> ExactDecoder(Lattice([[2, 0], [1, 1]]))(torch.tensor([0.9, 0.3])).tolist()
     [1.0, 1.0]
@@ -43,8 +47,8 @@ class BabaiDecoder(BuiltOnCode):
     """``decoder(y, sigma=None)``: Babai's nearest-plane point, for any lattice, in O(n²) a frame.
 
     It rounds one coefficient after another, so it is right whenever the noise lies in the box of the basis's
-    Gram–Schmidt vectors. That is far from maximum likelihood on a good lattice. σ, the device and gradients
-    are as for ``ExactDecoder``.
+    Gram–Schmidt vectors. That is far from maximum likelihood on a good lattice. σ, the device, NaN and
+    gradients are as for ``ExactDecoder``.
 
     Args:
         reduce: Use an LLL-reduced basis, for n ≤ 256. Otherwise it uses the basis as it is, last row first.
@@ -82,5 +86,7 @@ def _decode(lattice: Lattice, y: Tensor, sigma: float | Tensor | None, exact: bo
         base = torch.round(frames / period) * period
     near = _tensors.with_nan(frames - base, noise)
     reduction = Reduction.of(lattice.basis, reduce)
-    x = reduction.points(reduction.nearest(near.nan_to_num(0), scales, exact=exact, reduces=reduce))
+    z = reduction.nearest(near.nan_to_num(0), scales, exact=exact, reduces=reduce)
+    is_resolved = (z.abs() <= _MAX_COEFFICIENT).all(-1, keepdim=True)
+    x = reduction.points(z.where(is_resolved, 0)).where(is_resolved, torch.nan)
     return _tensors.points_like(_tensors.with_nan(base + x, near), y)
