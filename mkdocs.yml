@@ -29,8 +29,20 @@ nav:
   - Reference:
       - conventions.md
       - reference/file-formats.md
-      - reference/api.md
       - architecture.md
+      - API:
+          - reference/api.md
+          - reference/api/codes.md
+          - reference/api/lattice.md
+          - reference/api/design.md
+          - reference/api/channels.md
+          - reference/api/decoders.md
+          - reference/api/modulation.md
+          - reference/api/shaping.md
+          - reference/api/simulation.md
+          - reference/api/learning.md
+          - reference/api/theory.md
+          - reference/api/commands.md
 
 validation:
   omitted_files: warn

@@ -1,4 +1,5 @@
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -38,8 +39,11 @@ def test_links_and_named_files_exist(page):
         assert (ROOT / path).exists(), path
 
 
-def test_every_public_name_is_in_the_api_page():
-    pages = "reference/api.md", "tutorials/polar-lattices.md", "how-to/bounds.md"
-    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages)
-    for module in tp, tp.theory, tp.design, tp.simulation, tp.learning:
-        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
+def test_the_api_reference_records_every_public_name_signature_and_flag():
+    pages = runpy.run_path(str(ROOT / ".ci" / "api.py"))["pages"]()
+    stored = {path: path.read_text("utf-8") for path in ROOT.glob("docs/reference/api/*.md")}
+    stored[ROOT / "docs/reference/api.md"] = (ROOT / "docs/reference/api.md").read_text("utf-8")
+    assert stored.keys() == pages.keys()
+    for path, text in pages.items():
+        advice = f"{path.name} is out of date. If the change is meant, record it with: python .ci/api.py"
+        assert stored[path].splitlines() == text.splitlines(), advice

@@ -24,7 +24,9 @@ class BinaryCode(Immutable[Plan]):
 
     _FIXED: ClassVar[tuple[str, ...]] = ("n", "k", "_digest")
     n: int
+    """The bits in a codeword."""
     k: int
+    """The bits in a message. A CRC does not count."""
     _fingerprint: str
 
     def __init__(self) -> None:

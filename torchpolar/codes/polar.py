@@ -40,7 +40,9 @@ class PolarCode(BinaryCode[CodePlan]):
         *("info_positions", "frozen_positions", "check_positions", "systematic_positions"),
     )
     systematic: bool
+    """Whether the message stands in the codeword."""
     pretransform: PreTransform | None
+    """T, or None for the identity."""
     _free: np.ndarray  # the information positions, as a mask
     _check_list: np.ndarray
 

@@ -26,6 +26,9 @@ class PreTransform:
     A code puts its message in v, sets u = v @ T and sends u @ G. A frozen position of u then holds
     a parity of earlier message bits, which the decoder knows by the time that it gets there.
 
+    Attributes:
+        n: The size of T.
+
     >>> PreTransform.convolution(4, 0b11).to_dense().tolist()
     [[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1], [0, 0, 0, 1]]
     """

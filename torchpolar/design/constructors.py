@@ -104,7 +104,8 @@ def polar_code(
     """The polar code with n code bits and k message bits (the CRC not counted), constructed for ``channel``.
 
     It is a ``PolarCode`` if n is a power of two. Otherwise the next longer code is shortened or punctured,
-    whichever predicts fewer SC errors, and its positions are ranked for that pattern.
+    whichever predicts fewer SC errors, and its positions are ranked for that pattern. Such a code holds the
+    longer one in ``mother_codes``, and names the pattern in ``rate_matching``.
 
     Args:
         channel: Any binary-input channel that ``simulate`` takes, at the noise level to design for. One with

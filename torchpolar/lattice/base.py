@@ -32,6 +32,8 @@ class Lattice(nn.Module):
     is, and the volume and all points have gradients in it: those of ``z @ basis`` with z fixed. Whatever is
     worked out from the basis follows its updates. ``ConstructionD`` is the subclass with levels.
 
+    Calling a lattice is ``encode``. It keeps ``design_sigma`` and ``notes`` as attributes.
+
     Args:
         basis: A tensor, an array or lists. It need not be integer or reduced.
         design_sigma: The noise that the lattice was made for, if known.
@@ -45,7 +47,9 @@ class Lattice(nn.Module):
     """
 
     n: int
+    """The dimension."""
     basis: Tensor
+    """B, ``[n, n]``, with a vector in each row."""
     _precision: Tensor  # empty; it follows .to(dtype)
 
     def __init__(

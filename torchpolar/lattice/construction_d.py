@@ -62,7 +62,9 @@ class ConstructionD(Immutable[LatticePlan], Lattice):
 
     _FIXED = ("n", "k", "codes", "mother_length", "shortened", "kept")
     k: tuple[int, ...]
+    """The dimensions of the codes, from level 0 up."""
     codes: Sequence[PolarCode]
+    """The code of each level."""
     _shortened = np.zeros(0, np.int64)  # also for a lattice that was pickled before it could be shortened
 
     def __init__(

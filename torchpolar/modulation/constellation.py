@@ -26,6 +26,10 @@ class Constellation(Configured):
         points: 2, 4, 8, ... distinct real or complex numbers, or rows of a real and an imaginary part. A
             ``Parameter`` is trained: both the symbols and the LLRs pass gradients to it.
 
+    Attributes:
+        order: The number of points.
+        is_complex: Whether the symbols are complex.
+
     >>> Constellation([3, -3])(torch.tensor([0, 1, 1])).tolist()
     [1.0, -1.0, -1.0]
     """
@@ -49,6 +53,7 @@ class Constellation(Configured):
 
     @property
     def bits_per_symbol(self) -> int:
+        """log₂ of ``order``."""
         return self.order.bit_length() - 1
 
     @property

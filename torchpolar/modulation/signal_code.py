@@ -39,8 +39,11 @@ class SignalCode(Configured):
 
     _OPTIONS: ClassVar[tuple[str, ...]] = ("n", "k", "declared_power")
     n: int
+    """The real coordinates in a codeword."""
     k: int
+    """The bits in a message."""
     declared_power: float | None = None
+    """The ``power`` that was given, or None."""
     _is_complex = False
     _home: Tensor  # empty; it follows .to(device)
 

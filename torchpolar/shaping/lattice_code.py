@@ -67,8 +67,10 @@ class NestedLatticeCode(Immutable[LatticePlan], SignalCode):
     _FIXED = ("n", "k", "coding", "shaping", "seed", "gain", "_digest")
     declared_power = 1.0
     coding: ConstructionD
+    """The fine lattice."""
     seed: int
     gain: float
+    """The factor that brings the mean power to 1."""
     _quantizer: LatticeQuantizer
     _shift: int  # log2 of its scale
 

@@ -31,8 +31,11 @@ class GranularGain(NamedTuple):
     """10 log10(1 / 12G), where G is the mean squared error a coordinate over V^(2/n). Z^n has 0 dB."""
 
     db: float
+    """The gain in dB."""
     standard_error: float
+    """Its standard error, in dB."""
     frames: int
+    """The frames on which it was measured."""
 
 
 class LatticeQuantizer(Searching, Generic[_Lattice]):

@@ -31,10 +31,9 @@ class Threshold:
 
     Attributes:
         error_rate: The target.
-        axis: The name of the axis that was searched.
         vnr_db, ebn0_db, esn0_db, snr_db, noise: The estimate, from a straight line through the log error
             rates around it. As in a ``Result``, each is None where it does not apply.
-        interval: Two simulated points on that axis, whose 95% intervals lie wholly on either side of
+        interval: Two simulated points on ``axis``, whose 95% intervals lie wholly on either side of
             the target.
         results: Every point that the search simulated, by falling noise.
     """
@@ -50,6 +49,7 @@ class Threshold:
 
     @property
     def axis(self) -> str:
+        """The name of the axis that was searched."""
         return self.results[0]._axis
 
     def __repr__(self) -> str:

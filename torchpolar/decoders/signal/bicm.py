@@ -48,6 +48,7 @@ class BICMDecoder(Configured):
 
     @property
     def list_size(self) -> int:
+        """That of the binary decoder, or 1 if it has no list."""
         return getattr(self.decoder, "list_size", 1)
 
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:

@@ -30,6 +30,7 @@ def nr_code(
 
     It includes the CRC, the interleavers and the rate matching, so its decoders take the n received LLRs
     and give the k bits. SC and list decoders also say whether the CRC passed, given ``return_passed=True``.
+    The code's ``mother_codes`` are the polar codes inside it, and ``rate_matching`` says how they fit n.
 
     Args:
         link: ``"uplink"`` is the control information of Section 6.3.1, for k from 12 to 1706. It has three
