@@ -26,7 +26,14 @@ from torchpolar.kernels.cpu.simd import (
     shifted,
     splat,
 )
-from torchpolar.kernels.cpu.tanner import Graph, new_graph, normalise_messages, sum_at_bits, update_checks
+from torchpolar.kernels.cpu.tanner import (
+    Graph,
+    Groups,
+    new_graph,
+    normalise_messages,
+    sum_at_bits,
+    update_checks,
+)
 from torchpolar.kernels.cpu.tiles import read_tile, write_tile
 from torchpolar.kernels.cpu.vector_math import maximum, minimum
 from torchpolar.kernels.ops import cpu_op, view
@@ -196,7 +203,7 @@ def bp_decode(
     kinds: Tensor,
     frozen: Tensor,
     bits: Tensor,
-    groups: list[int],
+    groups: Groups,
     iterations: int,
     systematic: bool,
     exact: bool,

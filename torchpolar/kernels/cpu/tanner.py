@@ -4,6 +4,7 @@ Frames are in the SIMD lanes. One that stops hands its lane to the next, so each
 """
 
 import math
+import typing
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ _NEGLIGIBLE = -60.0  # a floor for exponents
 _FLOOR = 1e-18  # keeps such a product from going subnormal
 _MAX32, _MAX64 = float(np.finfo(np.float32).max), float(np.finfo(np.float64).max)
 
+Groups = typing.Sequence[int]  # torch 2.6 takes no list[int] in the signature of an operator
+
 
 class Graph(NamedTuple):
     bits: np.ndarray  # each edge's bit
@@ -47,7 +50,7 @@ class Graph(NamedTuple):
     spare: np.ndarray  # [5 · the largest degree, 16]
 
 
-def new_graph(bits: np.ndarray, groups: list[int], n: int, dtype: np.dtype) -> Graph:
+def new_graph(bits: np.ndarray, groups: Groups, n: int, dtype: np.dtype) -> Graph:
     lengths = len(bits), n + 1, 5 * max(groups[::2], default=0)
     messages, beliefs, spare = (empty((length, LANES), dtype) for length in lengths)
     beliefs[n] = np.finfo(dtype).max / 4  # the bit that fills a group is known to be 0
@@ -222,7 +225,7 @@ def tanner_decode(
     llr: Tensor,
     weights: Tensor,
     bits: Tensor,
-    groups: list[int],
+    groups: Groups,
     iterations: int,
     early_stop: bool,
     exact: bool,
