@@ -22,6 +22,9 @@ FAULTS = {
         ("an added option is always left out", " if getattr(self, name) == old", ""),
         ("a subclass inherits what our channel states", "            return None", "            pass"),
     ],
+    "simulation/session.py": [
+        ("a notebook without widgets gets a bar", 'find_spec("ipywidgets")', 'find_spec("rich")'),
+    ],
     "simulation/identity/digests.py": [
         ("default arguments are ignored", "thing.__name__, default_numbers(thing)", "thing.__name__,"),
         ("a user's weights are ignored", ", list(thing.parameters())", ""),

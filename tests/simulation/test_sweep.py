@@ -1,4 +1,5 @@
 import math
+import sys
 import time
 import tracemalloc
 
@@ -71,6 +72,13 @@ def test_compilation_is_shown_and_left_out_of_the_time(run, decoder, monkeypatch
 
     assert 0 < run(compiling, max_frames=50).seconds < 1000
     assert "compiling" in "".join(shown)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_notebook_without_ipywidgets_gets_no_warning(run, decoder, monkeypatch):
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    monkeypatch.setitem(sys.modules, "ipywidgets", None)
+    assert run(decoder, max_frames=50).frames == 50
 
 
 @pytest.mark.parametrize(("channel", "useless"), [(tp.BSC, 0.5), (tp.BEC, 1.0)])

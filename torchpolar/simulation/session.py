@@ -1,6 +1,7 @@
 """Measures points one after another, saving counts and showing progress as they come."""
 
 import dataclasses
+import importlib.util
 import time
 import warnings
 from collections.abc import Iterator
@@ -147,6 +148,13 @@ class _CountsColumn(ProgressColumn):
         return Text("compiling" if COMPILER.active else f"{counts.errors:,} errors in {counts.frames:,}")
 
 
+def _can_draw_bar(console: Console) -> bool:
+    """In a notebook, Rich needs ipywidgets, and without it warns at every refresh."""
+    if console.is_jupyter:
+        return importlib.util.find_spec("ipywidgets") is not None
+    return console.is_terminal
+
+
 @contextmanager
 def open_session(
     experiment: Experiment, out: StrPath | None, options: Options, deadline: float
@@ -177,7 +185,7 @@ def open_session(
                 from torchpolar.simulation.engine.cluster import cluster_pool
 
                 pool = stack.enter_context(cluster_pool(runner, deadline, channel, options["cluster"]))
-            if options.get("progress", True) and (console.is_terminal or console.is_jupyter):
+            if options.get("progress", True) and _can_draw_bar(console):
                 stack.enter_context(bar)
             yield (session := Session(experiment, pool, store, bar, deadline))
     except KeyboardInterrupt:

@@ -75,7 +75,7 @@ def simulate(
         dtype: ``torch.float32``, the default unless the decoder's weights are ``torch.float64``.
         batch_size: The frames in each call of the decoder. The default suits the cache or free GPU memory.
         cluster: A Dask ``Client``, or a scheduler's address.
-        progress: Whether to show a progress bar on a terminal or in a notebook.
+        progress: Whether to show a progress bar on a terminal, or in a notebook that has ipywidgets.
 
     Returns:
         One :class:`Result` for each point, in the order given. Print them for a table.
