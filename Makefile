@@ -5,7 +5,7 @@ BIN := .venv/bin
 # The Tritons of the lowest and the newest torch that pyproject.toml allows: 2.6 and 2.14.
 TRITONS ?= 3.2.0 3.8.0
 
-.PHONY: demo test test-lowest gpu-binaries lint docs bench
+.PHONY: demo test test-lowest gpu-binaries lint notebooks docs bench
 
 demo: .venv/.library
 	$(BIN)/torchpolar simulate configs/demo.yaml
@@ -27,6 +27,10 @@ lint: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Runs the tutorials, and writes the executed copies to build/notebooks.
+notebooks: .venv/.docs
+	$(BIN)/python .ci/notebooks.py build/notebooks docs/tutorials/*.ipynb
 
 # Builds the site in build/site. A broken link or anchor is an error.
 docs: .venv/.docs
