@@ -2,6 +2,8 @@
 
 The paper is Yan, Ling and Wu, "Polar Lattices: Where Arıkan Meets Forney" (ISIT 2013). Information is in
 bits. Noise levels, VNRs and error rates may be floats or arrays, which broadcast; results are NumPy float64.
+The lattice functions keep their relative accuracy from tiny to huge σ, until they underflow. Their
+``spacing`` is the a of the lattice aZ.
 """
 
 from torchpolar.theory.aliased import (

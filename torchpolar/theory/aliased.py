@@ -103,6 +103,8 @@ def _partition_dispersion(sigma: float) -> float:
 def aliased_density(x: ArrayLike, sigma: ArrayLike, spacing: ArrayLike = 1) -> NDArray:
     """Density of Gaussian noise modulo aZ: the sum of the Gaussian density at x + ka over all integers k.
 
+    It is the paper's f_{Λ,σ²}, for Λ = aZ.
+
     >>> round(float(aliased_density(0.0, 0.3488, spacing=2)), 4)
     1.1438
     """
@@ -155,7 +157,7 @@ def partition_dispersion(sigma: ArrayLike) -> NDArray:
 
 
 def flatness_factor(sigma: ArrayLike, spacing: ArrayLike = 1) -> NDArray:
-    """Flatness factor of aZ: the largest relative distance of the aliased density from the uniform one.
+    """Flatness factor ε_Λ(σ) of Λ = aZ: the largest relative distance of the aliased density from uniform.
 
     >>> round(float(flatness_factor(0.3488)), 4)
     0.1813

@@ -17,7 +17,7 @@ _LOG_PER_DB = math.log(10) / 10
 def uncoded_error_rate(n: int, sigma: ArrayLike, spacing: ArrayLike = 1) -> NDArray:
     """Word error rate of aZ^n: 1 − (1 − 2 Q(a / 2σ))^n.
 
-    The uncoded level of a lattice has ``spacing=2**len(k)``.
+    The uncoded level of a lattice has ``spacing=2**len(k)``, and this is then the paper's P_B(Λ_r^N, σ²).
 
     >>> f"{uncoded_error_rate(1024, 0.08719):.4e}"
     '1.0009e-05'
@@ -30,7 +30,8 @@ def uncoded_error_rate(n: int, sigma: ArrayLike, spacing: ArrayLike = 1) -> NDAr
 def union_bound(n: int, level_error_rates: Iterable[ArrayLike], sigma: ArrayLike) -> NDArray:
     """Bound on multistage decoding: the sum of the coded levels' word error rates and the uncoded level's.
 
-    ``level_error_rates`` has an entry for each coded level; the uncoded level is added here.
+    ``level_error_rates`` has an entry for each coded level; the uncoded level is added here. The result is
+    the paper's bound on P_e(L, σ²).
 
     >>> f"{union_bound(1024, [2e-5, 2e-5], 0.3488):.1e}"
     '5.0e-05'
