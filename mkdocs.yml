@@ -11,24 +11,36 @@ nav:
       - tutorials/tutorial.md
   - How-to:
       - how-to/simulating.md
+      - how-to/long-runs.md
       - how-to/designing.md
       - how-to/lists.md
       - how-to/any-lattice.md
       - how-to/codes.md
       - how-to/baselines.md
+      - how-to/trained-decoders.md
       - how-to/learned-decoders.md
+      - how-to/gradients.md
+      - how-to/unknown-channels.md
       - how-to/channels.md
       - how-to/bounds.md
+      - how-to/compressing.md
+      - how-to/quantising.md
       - how-to/shaping.md
       - how-to/modulation.md
       - how-to/own-experiments.md
+      - how-to/cluster.md
       - how-to/gpu.md
   - Results:
       - results/lattices.md
+      - results/learned-decoders.md
+      - results/shaping.md
       - results/speed.md
   - Reference:
       - conventions.md
       - reference/file-formats.md
+      - reference/tasks.md
+      - reference/training.md
+      - reference/gpu-kernels.md
       - architecture.md
       - API:
           - reference/api.md

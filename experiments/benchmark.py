@@ -3,7 +3,8 @@
     python experiments/benchmark.py [--device cuda] [--quick] [--avx2]
 
 Sionna appears beside us where it is installed. ``--quick`` leaves out the slow measures, and ``--avx2``
-keeps our kernels off AVX-512.
+keeps our kernels off AVX-512. The files speed.csv, speed-lists.csv and speed-other.csv in results/ are
+copies of the printed tables.
 """
 
 import argparse

@@ -1,8 +1,10 @@
-"""Times a whole simulation for every decoder, channel and option: the tables of docs/results/speed.md.
+"""Times a whole simulation for every decoder, channel and option.
 
     python experiments/combinations.py [WORDS ...]
 
 With words, it times only the rows whose name holds one. Run it on an otherwise idle machine.
+results/speed-combinations.csv is a copy of the printed tables. Its figures are in the noise units of
+docs/results/speed.md, at n=1024. Each is the least of three short runs, so it is good to about a fifth.
 """
 
 import functools

@@ -1,6 +1,8 @@
 """A receiver that learns an unknown echo and nonlinearity through the lattice decoder.
 
 python experiments/echo.py
+
+results/echo.csv is a copy of the printed table.
 """
 
 import torch

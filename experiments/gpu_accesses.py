@@ -1,8 +1,10 @@
-"""Counts the Triton decoders' barriers, loads and stores in the interpreter, for docs/how-to/gpu.md.
+"""Counts the Triton decoders' barriers, loads and stores in the interpreter.
 
     python experiments/gpu_accesses.py
 
 The frames fill one program. They are of the 5G polar code (1024, 512), at an Eb/N0 of 2.5 dB.
+The compiler adds barriers of its own, for reductions and to move values between threads. For lists, Triton
+3.2 adds many more than 3.9. results/gpu-accesses.csv is a copy of the printed table.
 """
 
 import sys

@@ -1,8 +1,9 @@
-"""Compiles the Triton kernels without a GPU, and prints what ptxas says of them, for docs/how-to/gpu.md.
+"""Compiles the Triton kernels without a GPU, and prints what ptxas says of them.
 
     python experiments/gpu_binaries.py [--few] [--targets 80 90]
 
 It fails if a kernel spills. ``--few`` builds each kernel once, in place of all its variants.
+results/gpu-binaries.csv is a copy of the table that it printed under Triton 3.9.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """How useful the soft decoder's gradients are on the paper's 1024-dimensional lattice.
 
 python experiments/gradients.py
+
+results/soft-estimates.csv is a copy of the mean squared errors that it printed at 0 and 0.5 dB.
 """
 
 import torch

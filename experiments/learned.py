@@ -1,4 +1,4 @@
-"""The tables and plots of docs/how-to/learned-decoders.md.
+"""The learned lattice decoders of docs/results/learned-decoders.md.
 
 python experiments/learned.py [impulsive] [correlated] [bp] [small] [costs]
 
@@ -45,8 +45,6 @@ def compare(name: str, lattice: tp.ConstructionD, decoders: dict, **options) -> 
     for label, decoder in decoders.items():
         curves.append(tp.simulate(lattice, decoder, label=label, out=out, seed=1, **options))
         print(curves[-1], end="\n\n", flush=True)
-    image = FIGURES / f"learned-{name}.png"
-    save_plot([point for curve in curves for point in curve], image, sphere_bound=False)
     return curves
 
 
@@ -114,7 +112,9 @@ def small_decoders() -> dict:
 
 def small() -> None:
     options = {"vnr_db": [1.5, 2, 2.5, 3], "max_errors": 300, "max_frames": 400_000}
-    compare("small", tp.barnes_wall(32), small_decoders(), **options)
+    curves = compare("small", tp.barnes_wall(32), small_decoders(), **options)
+    points = [point for curve in curves for point in curve]
+    save_plot(points, FIGURES / "learned-small.png", sphere_bound=False)
 
 
 def costs() -> None:

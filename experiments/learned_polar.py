@@ -1,4 +1,4 @@
-"""The neural polar decoder's tables in docs/how-to/learned-decoders.md.
+"""The neural polar decoder's figures in docs/results/learned-decoders.md.
 
 python experiments/learned_polar.py [echo] [lattice]
 

@@ -1,4 +1,4 @@
-"""The shipped recurrent decoders, and their table in docs/how-to/learned-decoders.md.
+"""The shipped recurrent decoders, and their table in docs/results/learned-decoders.md.
 
 python experiments/learned_shipped.py ship NAME CHECKPOINT   puts a trained decoder into the package
 python experiments/learned_shipped.py [CODE ...]             measures them, going on from the stored counts

@@ -1,4 +1,4 @@
-"""The figures and the table of gaps in docs/how-to/modulation.md.
+"""The figures and the table of coded QAM in docs/results/shaping.md.
 
     python experiments/modulation.py
 

@@ -1,8 +1,9 @@
-"""The tables and the figure of docs/how-to/shaping.md: gains, compression, and nested codes on two channels.
+"""The tables and the figure of docs/results/shaping.md: gains, compression, and nested codes on two channels.
 
 Name the parts to run, as in ``python experiments/shaping.py gains``. The codes take about 40 minutes on one
 core and resume from results/shaping.csv. Fading takes about 4, and resumes from results/fading.csv. No
-design used the seed of these runs.
+design used the seed of these runs. results/quantizer-gains.csv and results/quantizer-errors.csv are copies of
+what the parts gains, classical and compression printed.
 """
 
 import functools
@@ -88,12 +89,12 @@ def classical():
 
 
 def learned(seed):
-    """The manual's example, from another random start."""
+    """A quantiser whose basis is learned from a random start."""
     torch.manual_seed(seed)
     lattice = tp.Lattice(torch.nn.Parameter(torch.randn(8, 8)))
     learner = tp.LatticeQuantizer(lattice)
     for learning_rate in torch.linspace(3, 0, 400):
-        with torch.no_grad():
+        with torch.no_grad():  # short rows and a volume of 1 keep the steps in proportion
             lattice.basis.copy_(lattice.reduced_basis() / lattice.volume ** (1 / 8))
         x = learner.sample_dither(1024)
         moment = (learner(x) - x).square().mean() / lattice.volume ** (2 / 8)

@@ -1,4 +1,4 @@
-"""The table of docs/how-to/shaping.md on a network's weights: tp.compress beside rounding.
+"""The table of docs/results/shaping.md on a network's weights: tp.compress beside rounding.
 
 It needs ``pip install huggingface_hub safetensors``, and downloads distilgpt2 (350 MB). The sample is 256
 evenly spaced rows of each of its 26 weight matrices. It takes about a minute. With the argument ``cost``, it

@@ -46,10 +46,18 @@ def multilevel_code(
 ) -> MultilevelCode:
     """Polar-coded modulation on a constellation's set partition, designed for a word error rate.
 
+    Real points, and each axis of QAM, are partitioned by taking them in turn from the left. Other complex
+    points are halved by the graph of their near neighbours, which gives Ungerboeck's partitions.
+
+    The message takes the best k positions of all levels under density evolution, at the SNR where SC's errors
+    add up to ``error_rate * list_size**1.5``. For a list, each coded level also freezes its last six rows of
+    least weight, and its last 64 frozen bits become random parities. At n = 1024 this takes a second or two.
+    ``simulate`` warns if the code meets a channel that is far from that of its design.
+
     Args:
         n: The real dimensions: a power of two up to 8,192.
         rate: The bits for each real dimension. k is the whole number nearest ``n * rate``.
-        list_size: That of the ``MultilevelDecoder``. For a list, frozen bits become random parities.
+        list_size: That of the ``MultilevelDecoder``, so 1 for SC.
         channel: ``AWGN``, or ``RayleighFading`` with a gain for each coordinate or complex symbol.
 
     >>> from torchpolar import QAM

@@ -28,9 +28,13 @@ class SignalCode(Configured):
 
     Args:
         encoder: A module or function. It gets ``[frames, k]`` zeros and ones as floats, in the dtype of its
-            weights if it has any. It is called here once, to find n.
+            weights if it has any. It is called here once, to find n. For a plain function that needs a GPU,
+            build the code under ``with torch.device("cuda")``. One that normalises over its batch sees up
+            to 4,096 frames at a time in a simulation on the CPU, whatever ``batch_size`` is.
         k: The bits in a message.
-        power: P, so 1/2 for complex symbols of mean energy 1. By default it is measured.
+        power: P, so 1/2 for complex symbols of mean energy 1. By default each simulation measures it,
+            on every word of a small code or on about 2^21 values. A simulation warns if a declared power
+            is more than 0.2 dB from the measured one.
 
     >>> code = SignalCode(lambda bits: (2 - 4 * bits).repeat(1, 3), k=4)
     >>> code.n, code.rate, code.power

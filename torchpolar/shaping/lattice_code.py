@@ -48,11 +48,16 @@ class NestedLatticeCode(Immutable[LatticePlan], SignalCode):
     ``gain`` is measured when the code is built: on every codeword of a small code, and on 2^19 values of
     a large one. Floating-point bits give their own dtype, and others float32. A frame with NaN gives NaN.
 
+    To dither each frame afresh, give the code and its decoder the same ``code.shaping.sample_dither(...)``.
+    The gain was measured with the shared dither, so a code of only a few bits can then miss a power of 1.
+
     Args:
         coding: The fine lattice. Its ``notes["decoder"]`` are the defaults of ``NestedDecoder``.
         shaping: The coarse lattice, as a ``LatticeQuantizer`` whose ``scale`` is a power of two. A bare
             lattice has scale 1 and is searched by SC. It must lie inside ``coding``, which it always does
-            with a scale of ``2**len(coding.k)`` or more.
+            with a scale of ``2**len(coding.k)`` or more. If ``coding`` is shortened, design this one with
+            ``quantizer_lattice(n, shortened=coding.shortened)``. For no shaping, take Z^n, which is
+            ``ConstructionD([PolarCode(n, range(n))])``.
         seed: Picks the dither that both ends share.
         notes: Anything that JSON can hold. It is saved with the code.
 

@@ -199,7 +199,11 @@ class LatticeQuantizer(Searching, Generic[_Lattice]):
         ``sigma`` is the source's standard deviation, or a tensor of them that broadcasts to x. The step
         follows from it and the rate, so ``scale`` plays no part. Each frame adapts its step a little: by up
         to 18% at n = 1024. A frame that is larger still comes back shrunk, and a smaller one gets too coarse
-        a step. A warning says if that adds much to the error. ``tp.compress`` has no such limit.
+        a step. A warning says if that adds a fifth to the mean error, or makes one frame's 20 times larger,
+        as it does at high rates for n ≤ 128. Then pass each frame's own ``sigma``, ``[..., 1]``, and store it
+        too. It may be 0 for a frame of zeros. ``tp.compress`` has no such limit.
+
+        The rate goes from about 1.2 bits, depending on the lattice, to 12.
         """
         frames, plan = self._frames("x", x).detach(), self._levels()
         _tensors.check_float64(x.device, "compression")

@@ -41,7 +41,8 @@ def compress(tensor: Tensor, rate: float, *, list_size: int = 8) -> bytes:
     """Any finite tensor as at most ``rate`` bits a value, and 48 bytes for a header.
 
     The error is about 4^−rate times the variance of a value's row or column, whatever their sizes and means.
-    A complex value counts as two. The work is done on the CPU.
+    A row is 8 or more values of the last dimensions, or 16 or more from four dimensions up. A complex value
+    counts as two. The work is done on the CPU.
 
     Args:
         rate: From 1.5 to 12. It includes the scales.

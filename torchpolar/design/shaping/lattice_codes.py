@@ -54,6 +54,20 @@ def nested_code(
     ``tp.simulation.find_threshold``. Another machine may design a slightly different code, so give the two
     ends of a link one saved file.
 
+    For a channel other than AWGN, positions are ranked on samples of each level's LLRs, and the bits are
+    shared among the levels by simulation. Unless the channel fades fast, the design for AWGN is tried too,
+    and the better one is kept. This has three limits:
+
+    - The simulations stop at an error rate of about n / 65,536. A rule that was fitted for 1e-3 under fast
+      fading takes the design from there to a lower target.
+    - The search is noisy. At n = 1024, a repeat can end with two or three times the errors, about 0.2 dB.
+    - The decoder treats the noise as Gaussian, with the σ that it is told for each coordinate. That suits
+      fading, but a receiver that knew Laplace, impulsive or correlated noise could do better.
+
+    ``notes["channel"]`` then holds three features of the noise. ``simulate`` warns if its own channel is far
+    from them: by 2.5 dB in the standard deviation of σ within a frame, by a factor of 1.7 in the kurtosis,
+    or by 0.4 in the correlation of neighbours. A code that you build from your own lattices is not checked.
+
     Args:
         n: From 8 to 8,192. If it is no power of two, both lattices are shortened.
         rate: From 1 to 6 bits a real dimension. k is the whole number nearest ``n * rate``, and it is an

@@ -28,6 +28,7 @@ class Link(nn.Module, ABC):
 
     A subclass writes ``draw``, which holds all that is random. It writes ``decode`` too, if a frame takes
     more than one call of the decoder. Codes and networks that it keeps as attributes follow the device.
+    With a ``decode`` of its own, the decoder may be anything, such as a tuple of decoders or None.
 
     Args:
         n: The real channel uses in a frame.
