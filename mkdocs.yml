@@ -12,6 +12,7 @@ nav:
   - How-to:
       - how-to/simulating.md
       - how-to/long-runs.md
+      - how-to/figures.md
       - how-to/designing.md
       - how-to/lists.md
       - how-to/any-lattice.md

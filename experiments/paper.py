@@ -8,7 +8,6 @@ The counts are kept in experiments/results/paper.csv. Delete it to simulate afre
 import numpy as np
 from common import FIGURES, RESULTS, counts, rate, table
 from matplotlib.figure import Figure
-from published import PUBLISHED
 from scipy import optimize, stats
 
 import torchpolar as tp
@@ -50,7 +49,8 @@ def draw(curves):
         vnr_db = np.linspace(results[0].vnr_db, results[-1].vnr_db, 15)
         label = None if index else "Predicted by density evolution"
         ax.plot(vnr_db, predicted(lattice, vnr_db), color="k", linewidth=0.6, label=label, zorder=3)
-    ax.plot(*zip(*PUBLISHED["Polar, SC"], strict=True), "x", color="C3", label="The authors' curve, n=1024")
+    authors = [(point.vnr_db, point.error_rate) for point in tp.simulation.published("polar-sc-1024")]
+    ax.plot(*zip(*authors, strict=True), "x", color="C3", label="The authors' curve, n=1024")
     ax.legend(fontsize="small")
     figure.savefig(FIGURES / "paper.png", dpi=130)
 

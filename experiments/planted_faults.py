@@ -50,6 +50,16 @@ FAULTS = {
         ("any old row at this noise matches", "self.format_1_name(noise) == stored.task", "True"),
         ("a corrected decoder resumes old counts", "sorted(marks)) if marks", "sorted(marks)) if False"),
     ],
+    "simulation/rates.py": [
+        (
+            "error bars are upside down",
+            "self.value - low, high - self.value",
+            "high - self.value, self.value - low",
+        )
+    ],
+    "simulation/figures/literature.py": [
+        ("a published bit error rate is taken for words", "code_bit_error_rate=rates", "error_rate=rates")
+    ],
     "simulation/storage/store.py": [
         (
             "resuming at exactly the stored errors",

@@ -17,7 +17,6 @@ import list_codes
 from common import FIGURES, RESULTS, counts, rate, table
 from list_costs import cost
 from matplotlib.figure import Figure
-from published import LOWEST, PUBLISHED
 from scipy import special
 
 import torchpolar as tp
@@ -45,6 +44,15 @@ LONG_RECORDS = {
     "record-2048-v2": (1e-5, {0.8: 1_200_000, 0.82: 1_600_000, 0.85: 1_200_000}),
     "record-8192": (1e-4, {0.58: 200_000, 0.64: 100_000}),
 }
+# The published lattices, by their short names in the plot of the gaps.
+NEAR_1024 = {
+    "Polar, SC": "polar-sc-1024",
+    "LDPC": "ldpc-lattice-1024",
+    "LDLC": "ldlc-1000",
+    "LDA": "lda-1000",
+    "GLD": "gld-1000",
+}
+PUBLISHED = {"Polar code lattice": "polar-code-lattice-128", **NEAR_1024, "Long LDA": "lda-10000"}
 TARGETS = (1e-3, 1e-4, 1e-5)
 
 
@@ -162,15 +170,22 @@ def bch():
         yield lattice.k, size, point.vnr_db, *counts(point)
 
 
+def draw_published(ax, name, style):
+    points = tp.simulation.published(name)
+    vnr_db, rates = [point.vnr_db for point in points], [point.error_rate for point in points]
+    label = points[0].label.removesuffix(" (published)")
+    ax.plot(vnr_db, rates, style, color="0.45", linewidth=1, label=label)
+
+
 def draw():
     figure = Figure(figsize=(11, 5), layout="constrained")
     long, short = figure.subplots(1, 2, width_ratios=[2, 1])
     points = [point for name in (*LONG_RECORDS, *RECORDS, *POINTS) for point in curve(name)]
     tp.simulation.plot([point for point in points if point.n == 128], ax=short)
-    short.plot(2.5, 1e-4, "s", color="0.45", label="Polar code lattice, arXiv:2102.03998")
+    draw_published(short, "polar-code-lattice-128", "s")
     tp.simulation.plot([point for point in points if point.n in (1000, 1024)], ax=long)
-    for (name, points), marker in zip(PUBLISHED.items(), "x+1v*", strict=True):
-        long.plot(*zip(*points, strict=True), ":", marker=marker, color="0.45", linewidth=1, label=name)
+    for name, marker in zip(NEAR_1024.values(), "x+1v*", strict=True):
+        draw_published(long, name, f":{marker}")
     long.set(title="n = 1000 and 1024, with published lattices in grey", xlim=(0.25, 3.6), ylim=(5e-7, 0.1))
     short.set(title="n = 128", xlim=(0.75, 2.75), ylim=(2e-6, 0.1))
     long.legend(fontsize="x-small", loc="upper right")
@@ -187,7 +202,9 @@ def draw_gaps():
     for name, (target, _) in LONG_RECORDS.items():
         ax.plot(n := curve(name)[0].n, gap(n, claim(name), target), "*", color=colours[target], markersize=12)
     ax.plot([], [], "*", color="0.3", markersize=12, label="Ours, with the longest lists")
-    for name, (n, vnr_db, target) in LOWEST.items():
+    for name, key in PUBLISHED.items():
+        lowest = tp.simulation.published(key)[-1]
+        n, vnr_db, target = lowest.n, lowest.vnr_db, lowest.error_rate
         place, nearest = (n, gap(n, vnr_db, target)), min(TARGETS, key=lambda t: abs(math.log(t / target)))
         ax.plot(*place, "s", color=colours[nearest], fillstyle="none")
         ax.annotate(f"{name}, {rate(target)}", place, (7, -3), textcoords="offset points", fontsize="small")

@@ -244,3 +244,20 @@ def test_plot_draws_a_union_estimate(command, flags, source, summary):
     assert status == 0
     assert summary in printed
     assert "Union estimate from 2 terms" in Path("a.svg").read_text("utf-8")
+
+
+def test_plot_exports_results_with_published_curves(command):
+    command("simulate", "my.yaml", "--max-frames=200", "--out=a.csv", "--plot=null", config=SMALL)
+    status, printed, _ = command("plot", "a.csv", "--published=gld-1000", "--latex=t.tex", "--pgfplots=p.tex")
+    both = read_results("a.csv") + tp.simulation.published("gld-1000")
+    assert (status, Path("a.png").exists()) == (0, False)
+    assert (Path("t.tex").read_text(), Path("p.tex").read_text()) == (both.to_latex(), both.to_pgfplots())
+    assert "doi:10.1109/TIT.2018.2883119" in printed
+    assert "\nbch-63-45-ecct " in command("plot", "--list-published")[1]
+    for flag, message in [
+        ("--latex=a.csv", "would be overwritten"),
+        ("--out=a.tex", "use --latex a.tex"),
+        ("--published=gdl-1000", "did you mean 'gld-1000'"),
+        ("--width=wide", "width must be"),
+    ]:
+        assert message in command("plot", "a.csv", flag)[2]

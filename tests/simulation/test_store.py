@@ -220,7 +220,7 @@ def test_labels_stay_text(run, out, label):
         (b",1500,", b",1.5E+03,", "line 3: frames must be a whole number with all its digits, got '1.5E"),
         (b",1000,", b",1.000,", "line 2: frames is '1.000', which may or may not be thousands"),
         (b",1000,", b",1,", "line 2: 1 frames cannot give"),
-        (b",1500,", b",", "line 3: the header has 26 columns, but this line has 25"),
+        (b",1500,", b",", "line 3: the header has 27 columns, but this line has 26"),
         (b",1.5,", b",,", "line 2: vnr_db must be a number, got ''"),
         (b",errors,", b",mistakes,", "line 2: the header must name the column errors once"),
         (b",stream,", b",", "is not a results file"),
@@ -268,3 +268,17 @@ def test_a_point_that_is_extended_by_its_noise_keeps_its_axis(out):
     tp.simulate(code, tp.SCDecoder(code), noise=first.noise, max_frames=90, out=out)
     (stored,) = read_results(out)
     assert (stored.frames, stored.esn0_db, stored.ebn0_db) == (90, 2, first.ebn0_db)
+
+
+def test_rows_name_the_version_that_wrote_them_with_or_without_its_column(run, out):
+    run(out=out, max_frames=100)
+    table = pd.read_csv(out)
+    assert set(table.torchpolar_version) == {f"v{tp.__version__}"}
+    for frames, edited in (
+        (200, table.assign(torchpolar_version="03/01/2000")),
+        (300, table.drop(columns="torchpolar_version")),
+    ):
+        edited.to_csv(out, index=False)
+        run(out=out, max_frames=frames)
+        assert counts(read_results(out)[0]) == counts(run(max_frames=frames))
+        assert f"v{tp.__version__}" in out.read_text().splitlines()[-1]

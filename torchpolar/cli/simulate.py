@@ -18,8 +18,8 @@ from torchpolar.cli.config import ConfigError, Section, output_path, read_config
 from torchpolar.cli.trained import NETWORK_HELP
 from torchpolar.simulation import Result, Threshold, find_threshold, simulate
 from torchpolar.simulation.axes import AXES
+from torchpolar.simulation.figures.images import check_plot_path, save_plot
 from torchpolar.simulation.links import SOURCES
-from torchpolar.simulation.plotting import check_plot_path, save_plot
 from torchpolar.simulation.sweep import MAX_POINTS, check_arguments
 from torchpolar.simulation.threshold import check_search
 

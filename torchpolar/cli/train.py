@@ -23,8 +23,8 @@ from torchpolar.cli.rounding import hard
 from torchpolar.cli.train_parts import Comparison, Parts, data, model
 from torchpolar.learning import DecoderTraining, load_decoder
 from torchpolar.simulation import Result, simulate
+from torchpolar.simulation.figures.images import save_plot
 from torchpolar.simulation.links import source_of
-from torchpolar.simulation.plotting import save_plot
 from torchpolar.simulation.sweep import check_arguments
 
 # Lightning's advice that does not apply to data that is drawn and not loaded, or to our folders.

@@ -1,5 +1,7 @@
 """Monte Carlo error rates that resume, merge and scale out, and their plots."""
 
+from torchpolar.simulation.figures.images import save_plot
+from torchpolar.simulation.figures.literature import published, published_curves
 from torchpolar.simulation.links import Link, Point
 from torchpolar.simulation.plotting import plot
 from torchpolar.simulation.results import Result, Results
@@ -15,6 +17,9 @@ __all__ = [
     "Threshold",
     "find_threshold",
     "plot",
+    "published",
+    "published_curves",
     "read_results",
+    "save_plot",
     "simulate",
 ]

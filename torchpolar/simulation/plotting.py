@@ -1,36 +1,30 @@
 """Error-rate curves, with their intervals and their bounds."""
 
-import dataclasses
-import io
-import math
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchpolar import _checks
-from torchpolar._files import StrPath, atomic_write
-from torchpolar.simulation.axes import AXES, NOISE
+from torchpolar.simulation import rates
+from torchpolar.simulation.axes import AXES
+from torchpolar.simulation.figures.fonts import embed_truetype
+from torchpolar.simulation.figures.literature import published
 from torchpolar.simulation.links import LINKS
 from torchpolar.simulation.links.bounds import Bound, union_line
-from torchpolar.simulation.results import Result, clopper_pearson, curves
+from torchpolar.simulation.results import Result, curves
 from torchpolar.simulation.tables import printable
 from torchpolar.theory.spectrum import Spectrum, check_spectrum
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Each rate's title, and the count of words behind it.
-RATES = {
-    "error_rate": ("Word error rate", "errors"),
-    "symbol_error_rate": ("Error rate of message bits or coordinates", None),
-    "code_bit_error_rate": ("Bit error rate over the code bits", None),
-    "ml_error_rate": ("Lower bound on the ML word error rate", "ml_errors"),
-}
-
 _MARKERS = "osD^PX*"
-_LEGEND_INSIDE = 8  # a longer legend would hide curves
+_LINES: dict[rates.Origin, dict[str, Any]] = {
+    "counted": {"linestyle": "-"},
+    "published": {"linestyle": "--"},
+    "estimated": {"linestyle": ":", "markerfacecolor": "white", "zorder": 2.1},  # above its bars
+}
+_SEVERAL_RATES = "Error rate"
 _GREYS = "0.15", "0.55", "0.35", "0.7"  # of the bounds that share a style of line
 
 
@@ -42,13 +36,17 @@ def plot(
     rate: str = "error_rate",
     axis: str | None = None,
     union_bound: Spectrum | Mapping[str, Spectrum] | None = None,
+    overlay: str | Iterable[str] = (),
 ) -> "Axes":
     """Draw error rates, one curve for each lattice or code, decoder and channel.
 
     Rates of words get their 95% intervals. Wrong bits come in bursts, so rates of bits get none, and nor
-    do your own counts or a published curve, whose line is dashed.
-    A point with no errors is drawn as a downward arrow from its upper limit, and one with no frames
-    is left out. Call it again with the same ``ax`` to overlay more curves.
+    do your own counts. A published curve without counts is dashed, and estimates have hollow markers on a
+    dotted line. A point with no errors is a downward arrow from its upper limit, and a skipped one is left
+    out. Call it again with the same ``ax`` to add more curves.
+
+    The figure's ``savefig`` then embeds TrueType fonts in a PDF or EPS file. Matplotlib's settings stay as
+    they are, and still decide for a ``PdfPages``.
 
     Args:
         results: From :func:`simulate` or :func:`read_results`.
@@ -60,62 +58,77 @@ def plot(
             or one of those that all of them have.
         union_bound: A spectrum from ``tp.design.spectrum``, or several by name. One that is named as a curve
             takes its colour. Unless a spectrum is complete, the legend calls its line an estimate.
+        overlay: The names of :func:`published` curves to draw as well. They add no bounds.
     """
-    points = _checked_points(results, rate, axis, ax)
-    title, count = RATES.get(rate, (f"{_plain(rate)} a frame", None))
+    results = list(results)
+    others = [
+        point for name in ([overlay] if isinstance(overlay, str) else overlay) for point in published(name)
+    ]
+    points = _checked_points(results + others, rate, axis, ax)
     spectra = _named_spectra(union_bound)
-    if spectra and count is None:
+    if spectra and rate not in rates.WORD_RATES:
         raise ValueError(f"a union bound is for word error rates, so it cannot stand beside {rate}")
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(layout="constrained")[1]
-    measured = [point for point in points if point.frames or point._rates]
-    values = [_rate_of(point, rate) for point in measured]
-    is_log = min(values, default=0) >= 0  # a user's count may be negative
+    embed_truetype(ax)
+    measured = list(filter(rates.is_measured, points))
+    own = list(filter(rates.is_measured, points[: len(results)]))
+    shown = [point._shown(rate) for point in measured]
     ax.set(
-        yscale="log" if is_log else "linear",
+        yscale="log"
+        if all(each.value >= 0 for each in shown)
+        else "linear",  # a user's count may be negative
         xlabel=AXES[points[0]._axis].title if points else ax.get_xlabel(),
-        ylabel=title,
     )
-    ax.grid(True, which="major", alpha=0.4)
-    ax.grid(True, which="minor", axis="y", alpha=0.12)
+    suffix = _name_rate(ax, rate)
+    ax.set_axisbelow(True)
+    ax.grid(True, which="major", color="0.87")
+    ax.grid(True, which="minor", axis="y", color="0.96")
     for label, curve in curves(measured).items():
-        _draw_curve(ax, label, curve, rate, count)
-    if rate in RATES and (any(values) or (count and any(point.frames for point in measured))):
+        _draw_curve(ax, label + suffix, curve, rate)
+    if rate in rates.TITLES and any(each.value or each.upper_limit for each in shown):
         # The data alone set the range: a bound falls far below any of it.
         lowest = ax.dataLim.minposy / 3
         ax.set_ylim(lowest, min(ax.dataLim.ymax * 3, 1.5))
-        for bound in _bounds(measured, lowest) if sphere_bound and count else ():
+        for bound in _bounds(own, lowest) if sphere_bound and rate in rates.WORD_RATES else ():
             _draw_bound(ax, bound, lowest)
     for name, spectrum in spectra.items():
-        _draw_union(ax, name, spectrum, {point.channel for point in measured})
+        _draw_union(ax, name, spectrum, {point.channel for point in own})
     if measured or spectra:
         ax.legend(fontsize="small")
     return ax
 
 
-def _checked_points(
-    results: Iterable[Result], rate: str, axis: str | None, ax: "Axes | None"
-) -> list[Result]:
-    points = list(results)
+def _checked_points(points: list[Result], rate: str, axis: str | None, ax: "Axes | None") -> list[Result]:
     for point in points:
         if not isinstance(point, Result):
             raise TypeError(
                 f"results must hold Result objects, as from read_results(path), got {point!r:.60}"
             )
-    _checks.choice("rate", rate, [*RATES, *dict.fromkeys(name for point in points for name in point.counts)])
-    drawn = [each.key for each in AXES.values() if ax is not None and ax.get_xlabel() == each.title]
-    if drawn and axis not in (None, *drawn):
-        raise ValueError(f"ax already has curves against {drawn[0]}, so it cannot take some against {axis}")
-    if (axis := axis or _shared_axis(points, drawn)) is not None:
-        points = [dataclasses.replace(point, _given=_checks.choice("axis", axis, AXES)) for point in points]
-    for point in points:
-        if getattr(point, point._axis) is None:
-            raise ValueError(f"the curve {point.label!r} has no {axis}")
-        if (point.frames or point._rates) and math.isnan(_rate_of(point, rate)):
-            raise ValueError(f"the curve {point.label!r} has no {rate}, which was not counted for it")
+    drawn = next(
+        (each.key for each in AXES.values() if ax is not None and ax.get_xlabel() == each.title), None
+    )
+    if drawn and axis not in (None, drawn):
+        raise ValueError(f"ax already has curves against {drawn}, so it cannot take some against {axis}")
+    points = rates.on_axis(points, axis or rates.shared_axis(points, drawn))
+    rates.check_rate(points, rate)
     return points
+
+
+def _name_rate(ax: "Axes", rate: str) -> str:
+    """Title the y axis. Where it holds several rates, each label says which: give the new labels' ending."""
+    title = ax.get_ylabel()
+    other = next((name for name in rates.TITLES if name != rate and rates.TITLES[name] == title), None)
+    if other is None and title != _SEVERAL_RATES:
+        ax.set_ylabel(_plain(rates.title_of(rate)))
+        return ""
+    for line in ax.lines:
+        if other and line.get_gid() == "curve":
+            line.set_label(f"{line.get_label()}: {rates.SHORT_TITLES[other]}")
+    ax.set_ylabel(_SEVERAL_RATES)
+    return f": {rates.SHORT_TITLES.get(rate, rates.title_of(rate))}"
 
 
 def _named_spectra(given: Any) -> dict[str, Spectrum]:
@@ -131,23 +144,6 @@ def _named_spectra(given: Any) -> dict[str, Spectrum]:
     return {f"n={spectrum.n}" if spectrum.k is None else f"({spectrum.n}, {spectrum.k})": spectrum}
 
 
-def _shared_axis(points: list[Result], drawn: list[str]) -> str | None:
-    """The axis that is ``drawn`` already, or else the first of the points' own that all of them have."""
-    given = list(dict.fromkeys([*drawn, *(point._axis for point in points)]))
-    if len(given) <= 1:
-        return None
-    for key in drawn or given:
-        # One σ means different things on different links.
-        if key != NOISE.key and all(getattr(point, key) is not None for point in points):
-            return key
-    first, second = sorted(given)[:2]
-    raise ValueError(f"cannot draw results against both {first} and {second} in one plot: choose an axis")
-
-
-def _rate_of(point: Result, name: str) -> float:
-    return getattr(point, name) if name in RATES else point._rate(name, point.counts.get(name), 1)
-
-
 def _bounds(points: list[Result], lowest: float) -> list[Bound]:
     """None is known for a user's link."""
     kinds = {(p.n, p._symbols, p.channel): p for p in points if p.n and not p.link}
@@ -160,37 +156,29 @@ def _plain(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + printable(text).replace("$", r"\$")
 
 
-def _draw_curve(ax: "Axes", label: str, curve: list[Result], name: str, count: str | None) -> None:
-    curve = sorted(curve, key=lambda point: getattr(point, point._axis))
-    x = np.array([getattr(point, point._axis) for point in curve])
-    rate = np.array([_rate_of(point, name) for point in curve])
-    seen = (rate > 0) | (ax.get_yscale() == "linear")
-    is_published = not all(point.frames for point in curve)
+def _draw_curve(ax: "Axes", label: str, curve: list[Result], rate: str) -> None:
+    """Its counted, estimated and published points get a line each, in one colour."""
     marker = _MARKERS[sum(line.get_gid() == "curve" for line in ax.lines) % len(_MARKERS)]
-    (line,) = ax.plot(
-        x[seen],
-        rate[seen],
-        marker=marker,
-        markersize=4,
-        linestyle="--" if is_published else "-",
-        label=_plain(label),
-        gid="curve",
-    )
-    if count is None or is_published:
-        return
-    low, high = np.array([clopper_pearson(getattr(point, count), point.frames) for point in curve]).T
-    colour = line.get_color()
-    if seen.any():
-        ax.errorbar(
-            x[seen],
-            rate[seen],
-            ((rate - low)[seen], (high - rate)[seen]),
-            fmt="none",
+    colour = None
+    for origin, points in rates.series(curve, rate).items():
+        seen = [(x, each) for x, each in points if each.value > 0 or ax.get_yscale() == "linear"]
+        (line,) = ax.plot(
+            [x for x, _ in seen],
+            [each.value for _, each in seen],
             color=colour,
-            capsize=2,
+            marker=marker,
+            markersize=4,
+            label=_plain(rates.legend_entry(label, origin)),
+            gid="curve",
+            **_LINES[origin],
         )
-    if not seen.all():
-        ax.errorbar(x[~seen], high[~seen], high[~seen] / 2, uplims=True, fmt="_", markersize=9, color=colour)
+        colour = line.get_color()
+        if bars := [(x, each.value, *each.bars) for x, each in seen if each.interval]:
+            places, values, below, above = np.array(bars).T
+            ax.errorbar(places, values, (below, above), fmt="none", color=colour, capsize=2)
+        if limits := [(x, each.upper_limit) for x, each in points if each.upper_limit]:
+            places, values = np.array(limits).T
+            ax.errorbar(places, values, values / 2, uplims=True, fmt="_", markersize=9, color=colour)
 
 
 def _draw_bound(ax: "Axes", bound: Bound, lowest: float) -> None:
@@ -216,26 +204,3 @@ def _draw_union(ax: "Axes", name: str, spectrum: Spectrum, channels: set[str]) -
     label = _plain(f"{kind}, {name}")
     ax.plot(x, rate, style, color=colour, linewidth=1.5, label=label, scalex=False, scaley=False)
     ax.dataLim.set(limits)
-
-
-def check_plot_path(path: StrPath) -> str:
-    """The image format that a file's name asks for."""
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg"):
-        raise ValueError(f"a plot's name must end in .png, .pdf, .svg, .eps or .jpg, got {str(path)!r}")
-    return suffix[1:]
-
-
-def save_plot(results: Iterable[Result], path: StrPath, **options: Any) -> None:
-    """Draw to a file, with no display and no pyplot state."""
-    from matplotlib.figure import Figure
-
-    figure, image = Figure(figsize=(7, 5), layout="constrained"), io.BytesIO()
-    ax = plot(results, ax=figure.subplots(), **options)
-    entries = len(ax.get_legend_handles_labels()[1])
-    if entries > _LEGEND_INSIDE:
-        figure.set_figheight(5 + 0.1 * entries)
-        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2)
-    figure.savefig(image, format=check_plot_path(path), dpi=150)
-    with atomic_write(path) as file:
-        file.write(image.getvalue())

@@ -10,9 +10,12 @@ import numpy as np
 from scipy.special import betaincinv
 
 from torchpolar import _checks
+from torchpolar._files import StrPath, atomic_write
 from torchpolar.simulation import tables
 from torchpolar.simulation.axes import AXES
 from torchpolar.simulation.counts import COUNTS, RATES, Counted
+from torchpolar.simulation.figures import latex, pgfplots
+from torchpolar.simulation.rates import Origin, Rate, check_rate, is_measured, on_axis, shared_axis
 
 _TAIL = 0.025  # on each side of a 95% interval
 
@@ -104,6 +107,18 @@ class Result(Counted):
         """The 95% Clopper–Pearson interval of the word error rate. With no frames it is 0 to 1."""
         return clopper_pearson(self.errors, self.frames)
 
+    def _shown(self, name: str) -> Rate:
+        """A rate, or the mean of a user's count. Tables, plots and exports take theirs from here alone."""
+        value = getattr(self, name) if name in RATES else self._rate(name, self.counts.get(name), 1)
+        origin: Origin = "counted"
+        if not self.frames:
+            origin = "published" if self.status == "published" else "estimated"
+        if origin == "published" or math.isnan(value):
+            return Rate(value, None, origin)
+        if name == "ml_error_rate" and self.frames:
+            return Rate(value, clopper_pearson(self.ml_errors or 0, self.frames), origin)
+        return Rate(value, self.interval if name == "error_rate" else None, origin)
+
     def _rate(self, name: str, count: float | None, each: int) -> float:
         if self.frames and each and count is not None:
             return count / (self.frames * each)
@@ -188,6 +203,41 @@ class Results(tuple[Result, ...]):
         """The same tables, for a notebook."""
         return "".join(tables.as_html(*curve) for curve in curves(self).items()) or "No results"
 
+    def to_latex(
+        self, path: StrPath | None = None, *, rate: str = "error_rate", axis: str | None = None
+    ) -> str:
+        """A LaTeX ``tabular`` of each point's counts, rate and 95% interval. It needs ``booktabs``.
+
+        A point with no errors shows its upper limit, an estimate is marked, and a skipped point is left out.
+        Curves on different axes get a ``tabular`` each.
+
+        Args:
+            path: A file to write it to as well.
+            rate, axis: As for :func:`plot`.
+        """
+        return _written(latex.tabulars(curves(on_axis(self._measured(rate), axis)), rate), path)
+
+    def to_pgfplots(
+        self, path: StrPath | None = None, *, rate: str = "error_rate", axis: str | None = None
+    ) -> str:
+        """A ``tikzpicture`` of the curves that :func:`plot` draws, without bounds. It needs ``pgfplots``.
+
+        Each curve is a plain table of the place, the rate, and how far its 95% interval reaches below and
+        above it. Points with no errors have a table of their upper limits.
+
+        Args:
+            path: A file to write it to as well.
+            rate, axis: As for :func:`plot`.
+        """
+        points = self._measured(rate)
+        return _written(pgfplots.picture(curves(on_axis(points, axis or shared_axis(points))), rate), path)
+
+    def _measured(self, rate: str) -> list[Result]:
+        check_rate(self, rate)
+        if points := list(filter(is_measured, self)):
+            return points
+        raise ValueError("there are no measured points to export")
+
     def to_pandas(self) -> Any:
         """A ``DataFrame`` with a row for each point: its attributes, rates, interval and your own counts."""
         import pandas
@@ -206,6 +256,13 @@ class Results(tuple[Result, ...]):
         table = pandas.DataFrame(rows, columns=[*names, "interval_low", "interval_high"])
         own = pandas.DataFrame([dict(result.counts) for result in self])
         return table.join(own.rename(columns={name: f"{name}_count" for name in table.columns}))
+
+
+def _written(text: str, path: StrPath | None) -> str:
+    if path is not None:
+        with atomic_write(path) as file:
+            file.write(text.encode())
+    return text
 
 
 def curves(results: Iterable[Result]) -> dict[str, list[Result]]:

@@ -1,14 +1,28 @@
-"""The points of one curve as a table, in text or in HTML."""
+"""The points of one curve as a table, in text or in HTML, and the cells that LaTeX tables share."""
 
 import html
 import math
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from torchpolar.simulation.axes import AXES
+from torchpolar.simulation.rates import Rate
 
 _CONTROL = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+class Notation(NamedTuple):
+    """How a table writes a number, and the patterns that its cells put numbers in."""
+
+    number: Callable[[float], str]
+    rate: str
+    upper_limit: str
+    estimate: str
+    interval: str
+
+
+_TEXT = Notation("{:.2e}".format, "{}", "< {}", "≈ {}", "{} to {}")
 
 
 def printable(text: str) -> str:
@@ -46,21 +60,32 @@ def _rows(points: Sequence[Any]) -> list[list[str]]:
     return rows
 
 
+def rate_cells(result: Any, rate: str, title: str, notation: Notation = _TEXT) -> dict[str, str]:
+    """A point's counts, one of its rates under ``title``, and its interval, as far as it has them."""
+    cells = {"Frames": f"{result.frames:,}", "Errors": f"{result.errors:,}"} if result.frames else {}
+    shown = result._shown(rate)
+    if shown.upper_limit:
+        cells[title] = notation.upper_limit.format(notation.number(shown.upper_limit))
+    elif not math.isnan(shown.value):
+        cells[title] = _rate_cell(shown, notation)
+    if shown.interval:
+        cells["95% interval"] = notation.interval.format(*map(notation.number, shown.interval))
+    return cells
+
+
+def _rate_cell(rate: Rate, notation: Notation) -> str:
+    pattern = notation.estimate if rate.origin == "estimated" else notation.rate
+    return pattern.format(notation.number(rate.value))
+
+
 def _figures(result: Any) -> dict[str, str]:
-    (low, high), cells = result.interval, {}
-    if result.frames:
-        cells["Frames"], cells["Errors"] = f"{result.frames:,}", f"{result.errors:,}"
-        cells["Word error rate"] = f"{result.error_rate:.2e}" if result.errors else f"< {high:.2e}"
-        cells["95% interval"] = f"{low:.2e} to {high:.2e}"
-    rates = {
-        "Word error rate": result.error_rate,
-        "SER" if result.level_errors else "BER": result.symbol_error_rate,
-        "Code BER": result.code_bit_error_rate,
-        "ML bound": math.nan if result.frames else result.ml_error_rate,
-    }
-    cells |= {
-        name: f"{rate:.2e}" for name, rate in rates.items() if name not in cells and not math.isnan(rate)
-    }
+    cells = rate_cells(result, "error_rate", "Word error rate")
+    others = {"symbol_error_rate": "SER" if result.level_errors else "BER", "code_bit_error_rate": "Code BER"}
+    if not result.frames:
+        others["ml_error_rate"] = "ML bound"
+    for rate, title in others.items():
+        if not math.isnan((shown := result._shown(rate)).value):
+            cells[title] = _rate_cell(shown, _TEXT)
     if not result.frames:
         return cells
     if len(result.level_errors) > 1:

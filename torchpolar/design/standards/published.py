@@ -1,12 +1,11 @@
-"""The papers' figures on the benchmark's codes, from ``published.json``."""
+"""The papers' figures on the benchmark's codes."""
 
 import hashlib
-import json
-from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchpolar import _checks
 from torchpolar.codes import BinaryCode
+from torchpolar.simulation.figures.literature import catalogue
 
 EBN0_DB = (4, 5, 6)
 
@@ -22,19 +21,22 @@ class PublishedRow(NamedTuple):
 
 def published_rows(code: BinaryCode) -> list[PublishedRow]:
     """The rows for a code with exactly one of the papers' parity-check matrices, wherever it came from."""
-    data = json.loads((resources.files("torchpolar.design.standards") / "published.json").read_text("utf-8"))
+    data = catalogue()
     name = data["matrices"].get(matrix_digest(code)) if code.n <= _checks.MAX_DENSE_LENGTH else None
-    nothing = [None] * len(EBN0_DB)
-    return [
-        PublishedRow(
-            row["decoder"],
-            data["sources"][row["decoder"]],
-            row.get("minus_ln_ber", nothing),
-            row.get("word_error_rate", nothing),
-        )
-        for row in data["rows"]
-        if row["code"] == name
-    ]
+    rows = []
+    for curve in data["curves"].values():
+        decoder, _, code_name = curve["label"].rpartition(", ")
+        if code_name == name:
+            source = "{source}; {read}".format(**data["sources"][curve["source"]])
+            rows.append(
+                PublishedRow(decoder, source, _cells(curve, "minus_ln_ber"), _cells(curve, "error_rate"))
+            )
+    return rows
+
+
+def _cells(curve: dict[str, Any], key: str) -> list[float | None]:
+    figures = dict(zip(curve["ebn0_db"], curve[key], strict=True)) if key in curve else {}
+    return [figures.get(ebn0_db) for ebn0_db in EBN0_DB]
 
 
 def matrix_digest(code: BinaryCode) -> str:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
 from torchpolar._files import StrPath, decode_text, encoding_of, refuse_newer
+from torchpolar._version import __version__
 from torchpolar.simulation.axes import AXES, NOISE
 from torchpolar.simulation.counts import COUNTS, Counts, is_possible
 from torchpolar.simulation.results import Result
@@ -25,7 +26,7 @@ _FORMATS = {f"torchpolar-results-{version}": version for version in range(1, VER
 # "format" comes last and never varies, so a line that was cut short shows it.
 COLUMNS = (
     *("label", *AXES, "axis", *COUNTS, "first_frame", "stop", "seed"),
-    *("link", "channel", "n", "symbols", "curve", "task", "stream", "format"),
+    *("link", "channel", "n", "symbols", "curve", "task", "stream", "torchpolar_version", "format"),
 )
 _MAY_BE_EMPTY = (*AXES, "level_errors", "stop", *upgrades.LATER_COLUMNS)
 _NAME = re.compile(r"[0-9a-f]{16}(\.([a-z2-7]{32})+)?")
@@ -78,6 +79,7 @@ class Sheet:
             "symbols": r._symbols,
             "curve": r._curve,
             "stream": row.stream,
+            "torchpolar_version": f"v{__version__}",  # without the v, a spreadsheet might see a date
             "format": _FORMAT,
         }
         for name in upgrades.LATER_COLUMNS:

@@ -10,7 +10,7 @@ from torchpolar.simulation.axes import AXES, AXIS_DIGITS, EBN0, ESN0, NOISE, SNR
 ADDED = {
     2: ("esn0_db", "code_bit_errors", "ml_errors"),
     3: ("snr_db",),
-    4: ("axis", "counts", "link"),
+    4: ("axis", "counts", "link", "torchpolar_version"),
 }
 LATER_COLUMNS = tuple(name for names in ADDED.values() for name in names)
 
