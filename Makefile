@@ -2,10 +2,12 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+# The environment of test-lowest.
+LOWEST ?= .venv-lowest
 # The Tritons of the lowest and the newest torch that pyproject.toml allows: 2.6 and 2.14.
 TRITONS ?= 3.2.0 3.8.0
 
-.PHONY: demo test test-lowest gpu-binaries lint notebooks docs bench
+.PHONY: demo test test-lowest test-wheel gpu-binaries lint notebooks docs bench
 
 demo: .venv/.library
 	$(BIN)/torchpolar simulate configs/demo.yaml
@@ -16,8 +18,12 @@ test: .venv/.tools
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 # With the lowest versions that pyproject.toml allows. That torch is a CUDA build of several GB.
-test-lowest: .venv-lowest/.tools
-	.venv-lowest/bin/pytest -q -n 2 --dist loadfile
+test-lowest: $(LOWEST)/.tools
+	$(LOWEST)/bin/pytest -q -n 2 --dist loadfile
+
+# Builds the wheel in dist/, and tries it outside the checkout.
+test-wheel:
+	PYTHON="$(PYTHON)" TORCH="$(TORCH)" .ci/wheel
 
 # Compiles the GPU kernels under each of those, with no GPU. BINARIES=--few builds each kernel only once.
 gpu-binaries: $(TRITONS:%=.venv/triton-%)
@@ -56,8 +62,8 @@ bench: .venv/.library
 .venv/triton-%: | .venv/.tools
 	$(BIN)/pip install -q --no-deps --target $@ triton==$*
 
-.venv-lowest/.tools: pyproject.toml
-	$(PYTHON) -m venv .venv-lowest
-	$(PYTHON) .ci/lowest.py > .venv-lowest/versions.txt
-	.venv-lowest/bin/pip install -q -c .venv-lowest/versions.txt -e ".[dev]"
+$(LOWEST)/.tools: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/versions.txt
+	$(LOWEST)/bin/pip install -q -c $(LOWEST)/versions.txt -e ".[dev]"
 	touch $@

@@ -8,6 +8,9 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorials/polar-lattices.md
+      - tutorials/first-lattice.ipynb
+      - tutorials/train-through-decoder.ipynb
+      - tutorials/own-decoder.ipynb
       - tutorials/tutorial.md
   - How-to:
       - how-to/simulating.md
@@ -43,6 +46,7 @@ nav:
       - reference/training.md
       - reference/gpu-kernels.md
       - architecture.md
+      - changelog.md
       - API:
           - reference/api.md
           - reference/api/codes.md

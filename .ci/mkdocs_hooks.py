@@ -1,15 +1,73 @@
-"""What the site needs beyond MkDocs: formulas as MathML, which browsers typeset without any script."""
+"""What the site needs beyond MkDocs: notebooks and the changelog as pages, and formulas as MathML.
+
+Browsers typeset MathML themselves, so the site needs no script or font from the internet.
+"""
 
 import html
+import json
 import re
+import shutil
+from pathlib import Path
 
 from latex2mathml.converter import convert
 from mkdocs.plugins import get_plugin_logger
+from mkdocs.structure.files import File
 
 log = get_plugin_logger("hooks")  # A warning fails the strict build.
 
+ROOT = Path(__file__).parents[1]
+EXECUTED = ROOT / "build" / "notebooks"  # by ``make notebooks``
 # As the extension arithmatex leaves them: a span within a line, or a div on lines of its own.
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+class NotebookPage(File):
+    """It keeps the notebook's name, so that one link works both in the repository and on the site."""
+
+    def is_documentation_page(self):
+        return True
+
+
+def read_cells(path):
+    return json.loads(path.read_text("utf-8"))["cells"]
+
+
+def cells_to_show(path):
+    """The cells of the notebook's last run, with their outputs, unless it has been edited since."""
+    stored = read_cells(path)
+    executed = read_cells(EXECUTED / path.name) if (EXECUTED / path.name).exists() else []
+    if ["".join(cell["source"]) for cell in executed] == ["".join(cell["source"]) for cell in stored]:
+        return executed
+    log.info(f"{path.name} is shown without outputs: `make notebooks` makes them")
+    return stored
+
+
+def output_as_html(output):
+    data = output.get("data", {})
+    if "image/png" in data:
+        image = "".join(data["image/png"]).strip()
+        return f'<p><img alt="The plot that the code above draws" src="data:image/png;base64,{image}"></p>'
+    text = "".join(output.get("text") or data.get("text/plain", ""))
+    return f'<pre class="output"><code>{html.escape(text)}</code></pre>' if text.strip() else ""
+
+
+def notebook_as_markdown(path):
+    blocks = []
+    for cell in cells_to_show(path):
+        source = "".join(cell["source"])
+        blocks.append(f"```python\n{source}\n```" if cell["cell_type"] == "code" else source)
+        blocks += map(output_as_html, cell.get("outputs", []))
+    return "\n\n".join([*blocks, f'<a href="{path.name}" download>Download this notebook</a>'])
+
+
+def on_files(files, config):
+    for stored in [file for file in files if file.src_uri.endswith(".ipynb")]:
+        page = NotebookPage(stored.src_uri, stored.src_dir, stored.dest_dir, stored.use_directory_urls)
+        page.content_string = notebook_as_markdown(Path(stored.abs_src_path))
+        files.remove(stored)
+        files.append(page)
+    changelog = (ROOT / "CHANGELOG.md").read_text("utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "changelog.md", content=changelog))
 
 
 def on_page_content(content, page, **_):
@@ -21,3 +79,9 @@ def on_page_content(content, page, **_):
         return f'<{tag} class="formula">{mathml}</{tag}>'
 
     return FORMULA.sub(typeset, content)
+
+
+def on_post_build(config):
+    """Put each notebook beside its page, for the link that downloads it."""
+    for path in Path(config.docs_dir).rglob("*.ipynb"):
+        shutil.copyfile(path, config.site_dir / path.relative_to(config.docs_dir))

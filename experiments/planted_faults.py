@@ -14,6 +14,7 @@ from pathlib import Path
 from common import table
 
 ROOT = Path(__file__).parents[1]
+NOT_COPIED = (".git", ".venv*", ".*_cache", ".hypothesis", "build", "runs")
 
 # By file in torchpolar/: the fault, the right code, and the wrong code.
 FAULTS = {
@@ -25,6 +26,8 @@ FAULTS = {
     "simulation/session.py": [
         ("a notebook without widgets gets a bar", 'find_spec("ipywidgets")', 'find_spec("rich")'),
     ],
+    "_version.py": [("the version changes unrecorded", '__version__ = "', '__version__ = "1')],
+    "cli/check.py": [("a flag is added unrecorded", '"--quick", ', '"--quick", "-q", ')],
     "simulation/identity/digests.py": [
         ("default arguments are ignored", "thing.__name__, default_numbers(thing)", "thing.__name__,"),
         ("a user's weights are ignored", ", list(thing.parameters())", ""),
@@ -248,6 +251,8 @@ FAULTS = {
 
 # Where the tests of a part of the package are, if not in the folder of its name.
 TESTS = {
+    "_version.py": "test_docs.py",
+    "cli/check.py": "test_docs.py",
     "channels/additive.py": "simulation",
     "_modules.py": "simulation",
     "modulation/signal_code.py": "simulation/test_signal_codes.py",
@@ -295,5 +300,5 @@ def rows(copy, words):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        copy = shutil.copytree(ROOT, Path(folder, "copy"), ignore=shutil.ignore_patterns(".*", "runs"))
+        copy = shutil.copytree(ROOT, Path(folder, "copy"), ignore=shutil.ignore_patterns(*NOT_COPIED))
         table(["Fault", "Caught by"], rows(copy, sys.argv[1:] or [""]))

@@ -3,11 +3,12 @@ import runpy
 from pathlib import Path
 
 import pytest
+import yaml
 
 import torchpolar as tp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page):
@@ -47,3 +48,8 @@ def test_the_api_reference_records_every_public_name_signature_and_flag():
     for path, text in pages.items():
         advice = f"{path.name} is out of date. If the change is meant, record it with: python .ci/api.py"
         assert stored[path].splitlines() == text.splitlines(), advice
+
+
+def test_the_citation_and_the_changelog_are_of_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == tp.__version__
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[1] == tp.__version__
