@@ -36,12 +36,17 @@ nav:
       - how-to/gpu.md
   - Results:
       - results/lattices.md
+      - results/binary-codes.md
+      - results/checks.md
       - results/learned-decoders.md
       - results/shaping.md
       - results/speed.md
   - Reference:
       - conventions.md
       - reference/file-formats.md
+      - reference/design-methods.md
+      - reference/codes-and-decoders.md
+      - reference/spectra.md
       - reference/tasks.md
       - reference/training.md
       - reference/gpu-kernels.md

@@ -1,6 +1,8 @@
-"""The tables of docs/how-to/bounds.md: the bounds for (128, 64), the RCU bound's accuracy, and the times.
+"""For docs/results/checks.md: the bounds for (128, 64), the RCU bound's accuracy, and the times.
 
-python experiments/bounds.py
+    python experiments/bounds.py
+
+experiments/results/rcu-accuracy.csv is a copy of the table on the RCU bound.
 """
 
 import time

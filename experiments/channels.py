@@ -1,6 +1,8 @@
-"""Makes the tables of docs/how-to/channels.md: what a design for the channel gains, and the time of BCJR.
+"""For docs/results/binary-codes.md: what a design for the channel gains, and the time of BCJR.
 
-python experiments/channels.py
+    python experiments/channels.py
+
+experiments/results/channel-designs.csv is a copy of the error rates.
 """
 
 import functools

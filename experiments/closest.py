@@ -1,7 +1,8 @@
-"""``ExactDecoder`` beside fplll on the same targets, for docs/how-to/any-lattice.md.
+"""``ExactDecoder`` beside fplll on the same targets, for docs/results/checks.md.
 
 It needs ``pip install fpylll``. fplll takes integers, so the bases and targets are scaled up and rounded.
 Both sides reduce the basis by LLL before the clock starts.
+experiments/results/closest.csv is a copy of the table.
 """
 
 import time

@@ -1,6 +1,8 @@
-"""The tables of docs/how-to/designing.md: construction methods, rules, predictions and times.
+"""For docs/results/checks.md: construction methods, rules, predictions and times.
 
-python experiments/designer.py
+    python experiments/designer.py
+
+experiments/results/designer-predictions.csv is a copy of the last table.
 """
 
 import functools

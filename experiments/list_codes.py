@@ -1,4 +1,4 @@
-"""The codes of design_code at rate 1/2, beside the normal approximation: a table of docs/results/lattices.md.
+"""The codes of design_code at rate 1/2, beside the normal approximation, for docs/results/binary-codes.md.
 
     python experiments/list_codes.py
 

@@ -1,4 +1,4 @@
-"""Compares ``tp.nr_code`` bit for bit with Sionna and py3gpp, for the table in docs/how-to/codes.md.
+"""Compares ``tp.nr_code`` bit for bit with Sionna and py3gpp, for the table in docs/results/checks.md.
 
 pip install sionna py3gpp
 python experiments/nr_agreement.py

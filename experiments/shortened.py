@@ -1,4 +1,4 @@
-"""Polar codes whose length is no power of two, beside AFF3CT's published curves, for docs/how-to/codes.md.
+"""Shortened polar codes beside AFF3CT's published curves, for docs/results/binary-codes.md.
 
 ``torchpolar plot --list-published`` gives their source and their settings.
 """

@@ -1,6 +1,8 @@
 """Our SC decoder and QAM demapper beside Sionna's on the same input. It needs ``pip install sionna``.
 
-python experiments/sionna_agreement.py
+    python experiments/sionna_agreement.py
+
+experiments/results/sionna-agreement.csv is a copy of the table on SC.
 """
 
 import sionna

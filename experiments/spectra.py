@@ -1,6 +1,8 @@
-"""Makes the tables of docs/how-to/bounds.md on minimum distances, and on how good a union estimate is.
+"""Minimum distances, and how good a union estimate is, for docs/results/checks.md.
 
-python experiments/spectra.py
+    python experiments/spectra.py
+
+experiments/results/spectra.csv is a copy of the table of spectra.
 """
 
 import time

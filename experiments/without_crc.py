@@ -1,9 +1,10 @@
-"""Do adaptive lists without a CRC lose against the full list? The table of docs/how-to/lists.md.
+"""Do adaptive lists without a CRC lose against the full list? For docs/results/checks.md.
 
     python experiments/without_crc.py
 
 The full list decodes each frame that the adaptive one gets wrong. The counts are kept in
 experiments/results/without_crc.json. Delete it to simulate afresh, in ten minutes.
+experiments/results/without_crc_speed.csv is a copy of the ratios of the times.
 """
 
 import functools

@@ -25,6 +25,9 @@ class BPSKISI(GaussianBinaryChannel):
 
     ``llr`` gives each bit's exact LLR given the whole frame, if all bits are independent and uniform. Its
     cost doubles with each tap. These LLRs are not independent, so they do not add up to a word's likelihood.
+    On a GPU, or where y needs a gradient, ``llr`` loops over the symbols in Python, which is far slower.
+
+    There may be up to 12 taps, and the first must not be 0.
 
     >>> channel = BPSKISI(0.1, taps=[0.6, 0.8])
     >>> (channel.llr(channel(torch.tensor([0, 1, 1, 0]))) < 0).int().tolist()

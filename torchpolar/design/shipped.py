@@ -25,6 +25,9 @@ def load_lattice(path_or_name: StrPath) -> Any:
     ``.mat``, fplll's format or other text. A string that is a shipped name always means that lattice; write
     ``"./name"`` for a file so called.
 
+    D4, E8, K12 and Leech are scaled as by Conway and Sloane. Their volumes are 2, 1, 27 and 1, and their
+    least squared norms are 2, 2, 4 and 4.
+
     >>> load_lattice("paper-1024").k
     (225, 922)
     """

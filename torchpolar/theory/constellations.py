@@ -32,7 +32,8 @@ _GAIN_STEP_DB, _GAIN_STEPS = 2, range(-65, 11)  # the h² over which fading is a
 def constellation_capacity(points: Any, snr_db: ArrayLike, *, fading: bool = False) -> NDArray:
     """I(X; Y), the most that any code on these points can carry.
 
-    ``points`` holds 2^m real or complex points, at any scale, or has them as ``.points``.
+    ``points`` holds 2^m real or complex points, at any scale, or has them as ``.points``. There may be up to
+    4,096. The result is in bits a real dimension, so complex 64-QAM carries at most 3.
 
     >>> round(float(constellation_capacity([-3, -1, 1, 3], 10)), 3)
     1.582
@@ -43,7 +44,8 @@ def constellation_capacity(points: Any, snr_db: ArrayLike, *, fading: bool = Fal
 def bicm_capacity(points: Any, snr_db: ArrayLike, *, fading: bool = False) -> NDArray:
     """Σ I(B; Y) over the bits B of a label: the most that a receiver which demaps each bit alone can reach.
 
-    The points are as for ``constellation_capacity``, in the order of their labels.
+    The points are as for ``constellation_capacity``, and point i has the label i, with its most
+    significant bit first.
 
     >>> bicm_capacity([-3, -1, 3, 1], [0, 10]).round(3).tolist()
     [0.45, 1.582]

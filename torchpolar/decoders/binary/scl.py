@@ -118,7 +118,7 @@ class SCLDecoder(BinaryDecoder, SCFamily, Widening):
         """``[...]``: the probability that ``decoder(llr)`` is the message that was sent, in at least float32.
 
         It is that word's likelihood, over those of all the codewords that ``soft`` knows of. The LLRs must be
-        the channel's true ones.
+        the channel's true ones. In the tests, the errors that it predicts are within 20% of those seen.
         """
         frames = self._frames(llr).detach()
         logarithm = frames.new_zeros(frames.shape[0], 1)
