@@ -16,7 +16,6 @@ import torch
 from common import FIGURES, RESULTS
 
 import torchpolar as tp
-from torchpolar.simulation.plotting import save_plot
 
 ROOT = Path(__file__).resolve().parents[1]
 MIXTURE = {"probability": 0.2, "ratio": 30}
@@ -114,7 +113,7 @@ def small() -> None:
     options = {"vnr_db": [1.5, 2, 2.5, 3], "max_errors": 300, "max_frames": 400_000}
     curves = compare("small", tp.barnes_wall(32), small_decoders(), **options)
     points = [point for curve in curves for point in curve]
-    save_plot(points, FIGURES / "learned-small.png", sphere_bound=False)
+    tp.simulation.save_plot(points, FIGURES / "learned-small.png", sphere_bound=False)
 
 
 def costs() -> None:
