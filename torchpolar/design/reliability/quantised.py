@@ -70,6 +70,9 @@ def degraded_bounds(n: int, masses: NDArray, pairs: int = 32) -> tuple[NDArray, 
 def tal_vardy(n: int, channel: mixture.KnownChannel, *, pairs: int = 32) -> BitChannels:
     """Bound the n bit channels of ``channel``, keeping ``2 * pairs`` outputs (``pairs`` is the paper's K).
 
+    It merges the neighbouring outputs that add least to the Bhattacharyya parameter. Once a channel is nearly
+    perfect or useless, it finishes with the Bhattacharyya recursion, which is also a bound.
+
     With ``n=1`` this describes the quantised channel itself. Time grows as n · pairs² · log(pairs).
 
     >>> from torchpolar import BEC

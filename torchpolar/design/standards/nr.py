@@ -30,6 +30,9 @@ def nr_code(
 
     It includes the CRC, the interleavers and the rate matching, so its decoders take the n received LLRs
     and give the k bits. SC and list decoders also say whether the CRC passed, given ``return_passed=True``.
+
+    The uplink has a CRC of 6 or 11 bits and the channel interleaver. The downlink has a CRC of 24 bits and
+    the input interleaver. Both have the sub-block interleaver, and puncture, shorten or repeat bits.
     The code's ``mother_codes`` are the polar codes inside it, and ``rate_matching`` says how they fit n.
 
     Args:
