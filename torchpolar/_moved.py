@@ -36,7 +36,7 @@ _MOVED = {
 
 
 def _before_load(*_: object) -> None:
-    """Stands for the load hooks that the codes of the first release carried."""
+    """Stands for the load hooks that the codes of version 0.1 carried."""
 
 
 _after_load = _before_load

@@ -1,4 +1,4 @@
-# Version 0.1.0 wrote results-1.csv from this config, with --max-frames 1000 and then as it stands.
+# Version 0.1 wrote results-1.csv from this config, with --max-frames 1000 and then as it stands.
 # Users keep such files for years, so never write it again to make a test pass.
 format: 1
 lattice: {name: barnes_wall, n: 16}

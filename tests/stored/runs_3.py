@@ -1,4 +1,4 @@
-"""The runs behind results-3.csv, which the last release of results format 3 wrote with 300 frames each."""
+"""The runs behind results-3.csv, which version 0.2 wrote with 300 frames each."""
 
 import torchpolar as tp
 

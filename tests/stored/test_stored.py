@@ -1,4 +1,4 @@
-"""Files from the first release. A failure here means that users' stored runs would be lost or mixed."""
+"""Files of every format. A failure here means that users' stored runs would be lost or mixed."""
 
 import json
 import math

@@ -259,7 +259,7 @@ class SoftMultistageDecoder(MultistageDecoder):
 
     def _definition(self) -> dict[str, Any]:
         options = super()._definition()
-        if self.list_size == 1:  # the first release had no list, and its tasks keep their names
+        if self.list_size == 1:  # version 0.1 had no list, and its tasks keep their names
             del options["list_size"]
         return options
 
