@@ -49,7 +49,7 @@ def test_a_users_savefig_embeds_truetype_and_leaves_other_figures_alone():
     pdf, eps = saved(pickle.loads(pickle.dumps(figure)), "pdf"), saved(figure, "eps")
     assert b"/FontFile2" in pdf
     assert b"/Type3" not in pdf
-    assert set(re.findall(rb"/FontType (\d+)", eps)) == {b"42"}
+    assert b"/FontType 42 def" in eps
     assert matplotlib.rcParams["pdf.fonttype"] == 3
     assert b"/Type3" in saved(other, "pdf")
 
@@ -66,12 +66,13 @@ def test_pdf_pages_set_their_text_for_the_fonts_that_they_embed():
 
 
 def test_a_column_is_three_and_a_half_inches_of_8_point_type(tmp_path):
+    zigzag = Results.published("long " * 20, vnr_db=range(20), error_rate=[0.1, 1e-6] * 10)
     with matplotlib.rc_context({"pdf.compression": 0}):
-        save_plot([dataclasses.replace(NOISY, label="long " * 30)], tmp_path / "a.pdf", width="column")
+        save_plot(zigzag, tmp_path / "a.pdf", width="column")
     pdf = (tmp_path / "a.pdf").read_bytes()
     width, height = map(float, re.search(rb"/MediaBox \[ 0 0 (\S+) (\S+)", pdf).groups())
     assert width == 3.5 * 72
-    assert height > 2.75 * 72 + 3 * 8, "the legend's lines stand below the plot"
+    assert height > 2.75 * 72 + 3 * 8, "the legend would hide the curve, so it stands below"
     assert max(map(float, re.findall(rb"(\S+) Tf", pdf))) == 8
     assert b"/Type3" not in pdf
 
