@@ -228,6 +228,7 @@ def test_a_network_of_ones_own_joins_the_benchmark_when_it_is_named(capsys, monk
     assert main([*command, "--network", "mine.Signs", "--max-frames=99"]) == 0
     (point,) = tp.simulation.read_results("runs/results.csv")
     assert f"{-math.log(point.code_bit_error_rate):.2f}" == row[1]
+    assert point.label == "n=63, k=51, Signs"
 
 
 SCALED = """\

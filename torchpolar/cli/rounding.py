@@ -14,6 +14,7 @@ class _Rounded(nn.Module):
     def __init__(self, decoder: nn.Module) -> None:
         super().__init__()
         self.decoder = decoder
+        self.__name__ = type(decoder).__name__  # for a curve's default label
 
     def forward(self, *received: Any) -> Tensor:
         found = self.decoder(*received)
