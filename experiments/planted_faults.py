@@ -140,7 +140,7 @@ FAULTS = {
     ],
     "shaping/fitting.py": [
         ("a small row takes the shared scale", " - 1 - np.log(variances)", " - 1"),
-        ("equal rows bring a warning", "blocks.scales > scale_numbers(", "blocks.scales >= scale_numbers("),
+        ("rows that are equal but for rounding bring a warning", "torch.finfo(dtype).eps", "0"),
     ],
     "design/standards/nr.py": [
         ("5G's mother code moves", "16 * e <= 9 * 2**above", "16 * e <= 10 * 2**above"),
