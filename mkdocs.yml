@@ -11,7 +11,6 @@ nav:
       - tutorials/first-lattice.ipynb
       - tutorials/train-through-decoder.ipynb
       - tutorials/own-decoder.ipynb
-      - tutorials/tutorial.md
   - How-to:
       - how-to/simulating.md
       - how-to/long-runs.md

@@ -28,6 +28,9 @@ def nested_codes(generators: Sequence[Any], *, any_rows: bool = False) -> list[P
     polar codes' rows, and warns if the given ones span another lattice, which is ``Lattice.from_codes``.
     ``any_rows=True`` says that either will do.
 
+    If the length is no power of two, pad the matrices with columns of zeros, and give those positions to
+    ``ConstructionD`` as ``shortened``.
+
     >>> from torchpolar import extended_bch_generator
     >>> [code.k for code in nested_codes([extended_bch_generator(16, 8), extended_bch_generator(16, 4)])]
     [5, 11]
