@@ -251,8 +251,8 @@ FAULTS = {
 
 # Where the tests of a part of the package are, if not in the folder of its name.
 TESTS = {
-    "_version.py": "test_docs.py",
-    "cli/check.py": "test_docs.py",
+    "_version.py": "test_docs.py::test_the_citation_and_the_changelog_are_of_this_version",
+    "cli/check.py": "test_docs.py::test_the_api_reference_records_every_public_name_signature_and_flag",
     "channels/additive.py": "simulation",
     "_modules.py": "simulation",
     "modulation/signal_code.py": "simulation/test_signal_codes.py",

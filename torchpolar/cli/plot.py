@@ -17,7 +17,7 @@ from torchpolar.simulation.figures.images import check_plot_path, check_width
 
 def _parser() -> Parser:
     parser = Parser("torchpolar plot", "Print and draw results files. Counts of one task add across seeds.")
-    parser.add_argument("files", nargs="*", type=Path, metavar="RESULTS.csv")
+    parser.add_argument("files", nargs="*", type=Path, metavar="RESULTS.csv", help="the results files")
     parser.add_argument(
         "-o",
         "--out",

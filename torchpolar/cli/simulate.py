@@ -62,7 +62,7 @@ def main(argv: Sequence[str]) -> None:
         "Measure error rates. Run it again to go on after an interruption, or with higher limits.",
         "Flags are YAML and override the config, as in --vnr-db '[1, 1.5]' --max-frames 1e7.",
     )
-    parser.add_argument("config", nargs="?", metavar="CONFIG.yaml")
+    parser.add_argument("config", nargs="?", metavar="CONFIG.yaml", help="the same keys, as YAML")
     parser.add_argument("--example", action="store_true", help="print a starter config")
     parser.add_argument("--network", metavar="MODULE.NAME", help=NETWORK_HELP)
     parser.add_keys(CURVE_KEYS | RUN_KEYS)
