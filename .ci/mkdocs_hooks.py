@@ -8,6 +8,7 @@ import json
 import re
 import shutil
 from pathlib import Path
+from xml.etree import ElementTree
 
 from latex2mathml.converter import convert
 from mkdocs.plugins import get_plugin_logger
@@ -19,6 +20,9 @@ ROOT = Path(__file__).parents[1]
 EXECUTED = ROOT / "build" / "notebooks"  # by ``make notebooks``
 # As the extension arithmatex leaves them: a span within a line, or a div on lines of its own.
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+SCRIPTS = [f"{{http://www.w3.org/1998/Math/MathML}}{name}" for name in ("msub", "msup")]
+# The name of a function, such as ln or log₂. The converter leaves no space after it.
+FUNCTION = re.compile(r"(?<!<msu[bp]>)<mi>[a-z]{2,}</mi>|<msub><mi>log</mi>.*?</msub>")
 
 
 class NotebookPage(File):
@@ -74,8 +78,12 @@ def on_page_content(content, page, **_):
     def typeset(match):
         tag, latex = match[1], html.unescape(match[2])
         mathml = convert(latex, display="inline" if tag == "span" else "block")
+        mathml = FUNCTION.sub(r'\g<0><mspace width="0.17em"/>', mathml)
         for command in re.findall(r"\\[a-zA-Z]+", mathml):
             log.warning(f"{page.file.src_uri}: {command} cannot be typeset, in {latex}")
+        # Given more than a base and a script, a browser draws them all in one line.
+        if any(len(node) != 2 for node in ElementTree.fromstring(mathml).iter() if node.tag in SCRIPTS):
+            log.warning(f"{page.file.src_uri}: put braces around the base of each script in {latex}")
         return f'<{tag} class="formula">{mathml}</{tag}>'
 
     return FORMULA.sub(typeset, content)
