@@ -1,5 +1,6 @@
 import _thread
 import math
+import signal
 
 import pytest
 import torch
@@ -73,6 +74,15 @@ def endless_search(y=None, sigma=None):
     raise AssertionError("the search was not stopped")
 
 
+@pytest.fixture
+def _ctrl_c_heard():
+    """A shell starts a job in the background with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_ctrl_c_heard")
 @pytest.mark.parametrize("count", [1, 2])
 def test_ctrl_c_stops_a_long_search(count, threads):
     threads(count)

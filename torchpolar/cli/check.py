@@ -53,8 +53,8 @@ def _device(name: str | None) -> torch.device:
 
 
 def _machine(device: torch.device) -> Iterator[str]:
-    libraries = ", ".join(f"{name} {_version(name)}" for name in ("torch", "triton", "numba", "numpy"))
-    yield f"torchpolar {__version__}, {libraries}"
+    libraries = ", ".join(f"{name} {_version(name)}" for name in ("triton", "numba", "numpy"))
+    yield f"torchpolar {__version__}, torch {torch.__version__}, {libraries}"  # torch's own names its build
     yield f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
     processor = platform.processor()
     with suppress(OSError, IndexError):

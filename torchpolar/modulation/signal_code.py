@@ -94,8 +94,8 @@ class SignalCode(Configured):
         return symbols_like(x, bits)
 
     def _encode(self, message: Tensor) -> Tensor:
-        weights = next((each for each in self.parameters() if each.is_floating_point()), message)
-        x = self.encoder(message.to(weights.dtype))
+        dtypes = [each.dtype for each in self.parameters() if each.is_floating_point()]
+        x = self.encoder(message.to(dtypes[0]) if dtypes else message)
         if not isinstance(x, Tensor) or x.dtype == torch.bool:
             kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
             raise TypeError(f"the encoder must return one tensor of real or complex symbols, got {kind}")

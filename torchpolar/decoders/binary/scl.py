@@ -197,4 +197,6 @@ def _mass_where(chosen: Tensor, masses: Tensor, extra: Tensor) -> Tensor:
 
 def _reading_codewords(plan: CodePlan) -> CodePlan:
     """The plan with which a decoder gives the whole codeword."""
-    return plan._replace(systematic=True, read_positions=torch.arange(plan.n, device=plan.kinds.device))
+    fields = {name: getattr(plan, name) for name in CodePlan._fields}  # torch 2.6 cannot compile _replace
+    fields.update(systematic=True, read_positions=torch.arange(plan.n, device=plan.kinds.device))
+    return CodePlan(**fields)

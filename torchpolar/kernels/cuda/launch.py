@@ -21,6 +21,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchpolar.kernels.cuda.interpreter import mend_interpreter
 from torchpolar.kernels.cuda.sizes import columns_for
 
 HEAD = tl.constexpr(32)  # rows of scratch before row 0
@@ -76,3 +77,5 @@ def own_scratch(scratch, rows, COLUMNS: tl.constexpr):
 
 
 INTERPRETED = not isinstance(own_scratch, triton.JITFunction)
+if INTERPRETED:
+    mend_interpreter()

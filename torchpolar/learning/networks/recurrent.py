@@ -171,7 +171,7 @@ class RecurrentDecoder(SoftWordDecoder, Configured):
 
         margins = state.sizes + LLR_SCALE * self.readout(bits)[0].to(state.sizes.dtype)
         unsatisfied = state.syndrome ^ parities((margins < 0).to(torch.uint8), self.check_matrix)
-        return state._replace(margins=margins, unsatisfied=unsatisfied, bits=bits, checks=checks)
+        return _State(state.sizes, state.syndrome, margins, unsatisfied, bits, checks)
 
     def _exchange(self, vectors: Tensor, matrices: Tensor) -> Tensor:
         """Each head's share of the vectors ``[width, frames, nodes]``, through that head's matrix."""
