@@ -39,3 +39,11 @@ def counts(result):
         f"{rate(result.error_rate)} ({rate(low)} to {rate(high)})" if result.errors else f"< {rate(high)}"
     )
     return f"{result.errors:,} / {result.frames:,}", estimate
+
+
+def estimate(result):
+    """The cell "rate (95% interval)" of a point from ``simulate_rare``."""
+    low, high = result.interval
+    return (
+        f"{rate(result.error_rate)} ({f'{rate(low)} to {rate(high)}' if result.reliable else 'not reliable'})"
+    )

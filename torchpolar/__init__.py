@@ -25,7 +25,7 @@ from torchpolar.design import (
 from torchpolar.lattice import ConstructionD, Lattice, SoftEncoder
 from torchpolar.modulation import *
 from torchpolar.shaping import *
-from torchpolar.simulation import simulate
+from torchpolar.simulation import simulate, simulate_rare
 
 __all__ = [
     "ConstructionD",
@@ -45,6 +45,7 @@ __all__ = [
     "polar_lattice",
     "quantizer_lattice",
     "simulate",
+    "simulate_rare",
     "simulation",
     "theory",
 ]

@@ -44,6 +44,21 @@ def test_an_address_gives_the_local_counts(run, cluster):
     assert not any(name.startswith("torchpolar") for names in left.values() for name in names)
 
 
+@pytest.mark.filterwarnings("ignore:the estimate at")
+def test_rare_errors_are_estimated_as_in_this_process(cluster):
+    lattice = tp.barnes_wall(4)
+    options = {"noise": [0.25, 0.2], "precision": 0.2, "max_replicates": 2}
+
+    plain = tp.MultistageDecoder(lattice)
+
+    def decoder(y, sigma):  # as it uses σ, a worker must also say that the points need a run each
+        return plain(y + sigma / 10, sigma)
+
+    found = tp.simulate_rare(lattice, decoder, cluster=cluster[0], **options)
+    assert found == tp.simulate_rare(lattice, decoder, **options)
+    assert found[0].error_rate > found[1].error_rate > 0
+
+
 def test_a_decoders_error_reaches_the_caller(run, cluster):
     with pytest.raises(ValueError, match="must return shape"):
         run(lambda y, sigma: y[0], cluster=cluster[0])

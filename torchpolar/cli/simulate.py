@@ -16,11 +16,12 @@ from torchpolar.cli.arguments import Parser
 from torchpolar.cli.build import channel_family, checkpoint_in, source_and_decoder, with_options
 from torchpolar.cli.config import ConfigError, Section, output_path, read_config, read_flags
 from torchpolar.cli.trained import NETWORK_HELP
-from torchpolar.simulation import Result, Threshold, find_threshold, simulate
+from torchpolar.simulation import Result, Threshold, find_threshold, simulate, simulate_rare
 from torchpolar.simulation.axes import AXES
+from torchpolar.simulation.experiment import MAX_POINTS
 from torchpolar.simulation.figures.images import check_plot_path, save_plot
 from torchpolar.simulation.links import SOURCES
-from torchpolar.simulation.sweep import MAX_POINTS, check_arguments
+from torchpolar.simulation.sweep import check_arguments
 from torchpolar.simulation.threshold import check_search
 
 CURVE_KEYS = {
@@ -41,6 +42,7 @@ CURVE_KEYS = {
     "max_frames": "the most frames for a point",
     "max_errors": "the word errors that end a point, or null",
     "floor": "skip points beyond the first one below this error rate",
+    "rare": "true, or {precision: ..., max_replicates: ...}, estimates the points as simulate_rare does",
     "seed": "runs with different seeds add",
     "device": "cpu or cuda",
     "dtype": "float32 or float64",
@@ -54,6 +56,7 @@ RUN_KEYS = {
 }
 _POINT_KEYS = (*AXES, "threshold")
 _SWEEP_ONLY = ("max_frames", "floor", "time_limit")
+_COUNTING_ONLY = ("max_frames", "max_errors", "floor")  # which other curves of the config may need
 
 
 def main(argv: Sequence[str]) -> None:
@@ -149,6 +152,15 @@ def _call(curve: Section, out: Path | None, network: str | None) -> Callable[...
     if "cluster" in options:  # it logs a traceback for a lost scheduler, which is reported in one line anyway
         logging.getLogger("distributed.client").disabled = True
     threshold = options.pop("threshold", None)
+    run: Callable[..., Any] = simulate
+    if (rare := options.pop("rare", False)) is not False:
+        with curve.blame("rare"):
+            options = {key: options[key] for key in options if key not in _COUNTING_ONLY} | _rare_options(
+                rare
+            )
+            if threshold is not None:
+                raise ValueError("rare does not apply to a threshold search")
+        run = simulate_rare
     trial: dict[str, Any] = (
         options | {"out": None} | ({"cluster": None, "device": "cpu"} if "cluster" in options else {})
     )
@@ -156,13 +168,22 @@ def _call(curve: Section, out: Path | None, network: str | None) -> Callable[...
         if threshold is None and "axis" in options:
             raise ValueError("axis is for a threshold search: give the points on the axis that you want")
         if threshold is None:
-            check_arguments(source, decoder, **trial)
-            return functools.partial(simulate, source, decoder, **options)
+            check_arguments(source, decoder, run, **trial)
+            return functools.partial(run, source, decoder, **options)
         for key in (*AXES, *_SWEEP_ONLY):
             if curve.get(key) is not None:
                 raise ValueError(f"{key} does not apply to a threshold search")
         check_search(source, decoder, threshold, **trial)
     return functools.partial(find_threshold, source, decoder, threshold, **options)
+
+
+def _rare_options(value: Any) -> dict[str, Any]:
+    if isinstance(value, Section):
+        value.check_keys(("precision", "max_replicates"))
+        return dict(value)
+    if value is not True:
+        raise ValueError(f"rare must be true, false or such as {{precision: 0.1}}, got {value!r}")
+    return {}
 
 
 def _dtype(name: Any) -> torch.dtype:

@@ -1,6 +1,8 @@
 """Checks what a user asks to simulate, once. The rest of the engine takes the ``Experiment`` as it is."""
 
+import math
 import re
+import time
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypedDict
@@ -18,6 +20,7 @@ from torchpolar.simulation.points import Points, channel_name, default_family
 from torchpolar.simulation.results import Result
 
 MAX_LABEL_LENGTH = 500
+MAX_POINTS = 10_000
 
 
 class Options(TypedDict, total=False):
@@ -92,6 +95,25 @@ def checked_experiment(
     label = options.get("label")
     label = _default_label(link, decoder, points.example.channel) if label is None else label
     return Experiment(runner, points, _one_line("label", label))
+
+
+def checked_points(**axes: Any) -> tuple[str, list[Any]]:
+    """The one axis that was given, and its values."""
+    given = [name for name, values in axes.items() if values is not None]
+    if len(given) != 1:
+        raise ValueError(f"give the points as one of {', '.join(axes)}, got {' and '.join(given) or 'none'}")
+    (axis,) = given
+    values = axes[axis]
+    if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+        return axis, [values]
+    values = [value for value, _ in zip(values, range(MAX_POINTS + 1), strict=False)]
+    if not 0 < len(values) <= MAX_POINTS:
+        raise ValueError(f"{axis} must hold 1 to {MAX_POINTS} points, got {'more' if values else 'none'}")
+    return axis, values
+
+
+def deadline_after(time_limit: float | None) -> float:
+    return math.inf if time_limit is None else time.monotonic() + _checks.positive("time_limit", time_limit)
 
 
 def _default_label(link: Link, decoder: Any, channel: Any) -> str:

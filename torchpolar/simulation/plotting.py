@@ -23,6 +23,7 @@ _LINES: dict[rates.Origin, dict[str, Any]] = {
     "counted": {"linestyle": "-"},
     "published": {"linestyle": "--"},
     "estimated": {"linestyle": ":", "markerfacecolor": "white", "zorder": 2.1},  # above its bars
+    "doubted": {"linestyle": "none", "marker": "x"},
 }
 _SEVERAL_RATES = "Error rate"
 _GREYS = "0.15", "0.55", "0.35", "0.7"  # of the bounds that share a style of line
@@ -42,8 +43,8 @@ def plot(
 
     Rates of words get their 95% intervals. Wrong bits come in bursts, so rates of bits get none, and nor
     do your own counts. A published curve without counts is dashed, and estimates have hollow markers on a
-    dotted line. A point with no errors is a downward arrow from its upper limit, and a skipped one is left
-    out. Call it again with the same ``ax`` to add more curves.
+    dotted line, or lone crosses if they are not reliable. A point with no errors is a downward arrow from
+    its upper limit, and a skipped one is left out. Call it again with the same ``ax`` to add curves.
 
     The figure's ``savefig`` then embeds TrueType fonts in a PDF or EPS file. Matplotlib's settings stay as
     they are, and still decide for a ``PdfPages``.
@@ -162,15 +163,15 @@ def _draw_curve(ax: "Axes", label: str, curve: list[Result], rate: str) -> None:
     colour = None
     for origin, points in rates.series(curve, rate).items():
         seen = [(x, each) for x, each in points if each.value > 0 or ax.get_yscale() == "linear"]
+        style: dict[str, Any] = {"marker": marker} | _LINES[origin]
         (line,) = ax.plot(
             [x for x, _ in seen],
             [each.value for _, each in seen],
             color=colour,
-            marker=marker,
             markersize=4,
             label=_plain(rates.legend_entry(label, origin)),
             gid="curve",
-            **_LINES[origin],
+            **style,
         )
         colour = line.get_color()
         if bars := [(x, each.value, *each.bars) for x, each in seen if each.interval]:

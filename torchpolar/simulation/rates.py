@@ -22,7 +22,7 @@ SHORT_TITLES = {
 }
 WORD_RATES = "error_rate", "ml_error_rate"  # wrong bits come in bursts, so only these have intervals
 
-Origin = Literal["counted", "estimated", "published"]
+Origin = Literal["counted", "estimated", "doubted", "published"]  # a doubted estimate is not reliable
 
 
 class Rate(NamedTuple):
@@ -100,4 +100,4 @@ def series(curve: Iterable[Any], rate: str) -> dict[Origin, list[tuple[float, Ra
 
 
 def legend_entry(label: str, origin: Origin) -> str:
-    return f"{label}, estimated" if origin == "estimated" else label
+    return label + {"estimated": ", estimated", "doubted": ", unreliable estimate"}.get(origin, "")

@@ -254,6 +254,10 @@ class Results(tuple[Result, ...]):
         ]
         rows = [[*(getattr(result, name) for name in names), *result.interval] for result in self]
         table = pandas.DataFrame(rows, columns=[*names, "interval_low", "interval_high"])
+        if any(is_estimate := [hasattr(result, "replicates") for result in self]):
+            table["estimated"] = is_estimate
+            for name in "reliable", "reason", "replicates", "decodes":
+                table[name] = [getattr(result, name, None) for result in self]
         own = pandas.DataFrame([dict(result.counts) for result in self])
         return table.join(own.rename(columns={name: f"{name}_count" for name in table.columns}))
 

@@ -4,12 +4,12 @@ import dataclasses
 import importlib.util
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, ProgressColumn, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, ProgressColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Task as Line
 from rich.text import Text
 
@@ -53,21 +53,11 @@ class Session:
         ``at_limit`` is the status of a point that ends at its frame limit.
         """
         skip = skip or time.monotonic() >= self.deadline
-        place = f"{AXES[blank._axis].title} {getattr(blank, blank._axis):.6g}"
-        with self._line(place) as line:
-            task = self.tasks.at(point)
-            if self.store and self.tasks.gave_up:
-                self._warn(
-                    "the time limit is too short for the check of this decoder's behaviour, so no stored "
-                    "counts are resumed, and the new ones are stored as a curve of their own"
-                )
-            counts, stream = Counts.of(blank), None
-            blank = dataclasses.replace(blank, task=task.name, _curve=task.curve)
-            if self.store:
-                stream = self.store.stream(task, self.seed, draws_on(self.runner.device))
-                blank = dataclasses.replace(blank, task=stream.task, _curve=stream.curve)
+        with self.line(place_of(blank)) as show:
+            counts, (task, blank, stream) = Counts.of(blank), self.locate(point, blank)
+            if stream:
                 counts += stream.resume(limits)
-                self._report(stream, task, blank, place, counts, limits)
+                self._report(stream, task, blank, counts, limits)
             withheld = dict.fromkeys(self.runner.link._withheld(point.channel))
 
             def result(unfinished: str) -> Result:
@@ -85,7 +75,7 @@ class Session:
                 with closing(advance(self.runner, self.pool, point, counts, limits)) as totals:
                     for counts in totals:
                         done = max(counts.frames / limits.frames, counts.errors / limits.errors)
-                        self.bar.update(line, completed=done, counts=counts)
+                        show(done, f"{counts.errors:,} errors in {counts.frames:,}")
                         if time.monotonic() >= self.deadline:
                             raise OutOfTime
                         if stream and (elapsed := COMPILER.idle_clock() - began) >= wait:
@@ -99,29 +89,43 @@ class Session:
                     stream.record(self.results[-1])
         return self.results[-1]
 
+    def locate(self, point: Point, blank: Result) -> tuple[Task, Result, Stream | None]:
+        """A point's task, its blank result under that name, and its stream in the results file."""
+        task = self.tasks.at(point)
+        if not self.store:
+            return task, dataclasses.replace(blank, task=task.name, _curve=task.curve), None
+        if self.tasks.gave_up:
+            self._warn(
+                "the time limit is too short for the check of this decoder's behaviour, so no stored "
+                "counts are resumed, and the new ones are stored as a curve of their own"
+            )
+        stream = self.store.stream(task, self.seed, draws_on(self.runner.device))
+        return task, dataclasses.replace(blank, task=stream.task, _curve=stream.curve), stream
+
     @contextmanager
-    def _line(self, place: str) -> Iterator[TaskID]:
-        line = self.bar.add_task(place, total=1.0, counts=Counts())
+    def line(self, place: str) -> Iterator[Callable[[float, str], None]]:
+        """A line of the progress bar. It gives a function that shows the share done and what was found."""
+        line = self.bar.add_task(place, total=1.0, found="")
         try:
-            yield line
+            yield lambda done, found: self.bar.update(line, completed=done, found=found)
         finally:
             self.bar.remove_task(line)
 
-    def _report(
-        self, stream: Stream, task: Task, blank: Result, place: str, stored: Counts, limits: Limits
-    ) -> None:
+    def say(self, blank: Result, text: str) -> None:
+        self.bar.console.print(Text(printable(f"{blank.label}, {place_of(blank)}: {text}")), soft_wrap=True)
+
+    def _report(self, stream: Stream, task: Task, blank: Result, stored: Counts, limits: Limits) -> None:
         """Say what the results file holds for this point."""
         path = stream.store.path
         if stored.frames:
             action = "already has" if limits.met_by(stored) else "resumes from"
-            text = f"{blank.label}, {place}: {action} {stored.frames:,} frames stored in {path}"
-            self.bar.console.print(Text(printable(text)), soft_wrap=True)
+            self.say(blank, f"{action} {stored.frames:,} frames stored in {path}")
         elif stream.is_drawn_anew():
-            text = (
-                f"{blank.label}, {place}: {path} has other frames of this task, from an earlier release. "
-                "This run starts from frame 0, and read_results and torchpolar plot add the two"
+            self.say(
+                blank,
+                f"{path} has other frames of this task, from an earlier release. "
+                "This run starts from frame 0, and read_results and torchpolar plot add the two",
             )
-            self.bar.console.print(Text(printable(text)), soft_wrap=True)
         elif task.reasons and stream.store.has_curve(task.former_curve):
             self._warn(
                 f"{path} has counts of {blank.label!r} from an earlier release, but "
@@ -142,10 +146,13 @@ class Session:
             warnings.warn(message, stacklevel=1)
 
 
+def place_of(result: Result) -> str:
+    return f"{AXES[result._axis].title} {getattr(result, result._axis):.6g}"
+
+
 class _CountsColumn(ProgressColumn):
     def render(self, task: Line) -> Text:
-        counts = task.fields["counts"]
-        return Text("compiling" if COMPILER.active else f"{counts.errors:,} errors in {counts.frames:,}")
+        return Text("compiling" if COMPILER.active else task.fields["found"])
 
 
 def _can_draw_bar(console: Console) -> bool:

@@ -1,9 +1,8 @@
 """The error-rate curve of a lattice, a code or a link."""
 
 import math
-import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
 from torchpolar import _checks
@@ -13,7 +12,7 @@ from torchpolar.lattice import ConstructionD
 from torchpolar.modulation import SignalCode
 from torchpolar.simulation.axes import AXES
 from torchpolar.simulation.engine.jobs import Limits
-from torchpolar.simulation.experiment import Options, checked_experiment
+from torchpolar.simulation.experiment import Options, checked_experiment, checked_points, deadline_after
 from torchpolar.simulation.links import Link
 from torchpolar.simulation.results import Results
 from torchpolar.simulation.session import open_session
@@ -21,7 +20,6 @@ from torchpolar.simulation.session import open_session
 Source = ConstructionD | BinaryCode | SignalCode | Link
 
 MAX_FRAMES = 10**15
-MAX_POINTS = 10_000
 
 _ARGUMENTS = (*AXES, "max_frames", "max_errors", "seed", "out", "floor", "time_limit")
 
@@ -86,8 +84,7 @@ def simulate(
     >>> point.errors, point.status
     (50, 'max_errors')
     """
-    seconds = math.inf if time_limit is None else _checks.positive("time_limit", time_limit)
-    deadline = time.monotonic() + seconds
+    deadline = deadline_after(time_limit)
     experiment = checked_experiment(lattice, decoder, seed, options, _ARGUMENTS)
     limits = Limits(
         _checks.integer("max_frames", max_frames, 1, MAX_FRAMES),
@@ -97,7 +94,7 @@ def simulate(
     at_limit = "max_frames"
     if limits.errors < floor * limits.frames:
         limits, at_limit = Limits(math.ceil(limits.errors / floor), limits.errors), "floor"
-    axis, values = _points(vnr_db=vnr_db, ebn0_db=ebn0_db, noise=noise, esn0_db=esn0_db, snr_db=snr_db)
+    axis, values = checked_points(vnr_db=vnr_db, ebn0_db=ebn0_db, noise=noise, esn0_db=esn0_db, snr_db=snr_db)
     points = [experiment.point(axis, value) for value in values]
     with open_session(experiment, out, options, deadline) as session:
         floor_noise = -math.inf  # the most noise at which the rate was below the floor
@@ -108,21 +105,9 @@ def simulate(
     return Results(session.results)
 
 
-def check_arguments(lattice: Source, decoder: Any, **arguments: Any) -> None:
-    """Raise what ``simulate`` would for these arguments. With no time, it skips every point."""
+def check_arguments(
+    lattice: Source, decoder: Any, run: Callable[..., Results] = simulate, /, **arguments: Any
+) -> None:
+    """Raise what ``simulate`` or ``simulate_rare`` would. With no time, they skip every point."""
     with warnings.catch_warnings(action="ignore"):  # the real run gives them
-        simulate(lattice, decoder, time_limit=math.ulp(0), progress=False, **arguments)
-
-
-def _points(**axes: Any) -> tuple[str, list[Any]]:
-    given = [name for name, values in axes.items() if values is not None]
-    if len(given) != 1:
-        raise ValueError(f"give the points as one of {', '.join(axes)}, got {' and '.join(given) or 'none'}")
-    (axis,) = given
-    values = axes[axis]
-    if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
-        return axis, [values]
-    values = [value for value, _ in zip(values, range(MAX_POINTS + 1), strict=False)]
-    if not 0 < len(values) <= MAX_POINTS:
-        raise ValueError(f"{axis} must hold 1 to {MAX_POINTS} points, got {'more' if values else 'none'}")
-    return axis, values
+        run(lattice, decoder, time_limit=math.ulp(0), progress=False, **arguments)

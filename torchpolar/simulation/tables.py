@@ -31,7 +31,7 @@ def printable(text: str) -> str:
 
 
 def as_text(title: str, points: Sequence[Any]) -> str:
-    return f"{printable(title)}\n{aligned(_rows(points))}"
+    return "\n".join([printable(title), aligned(_rows(points)), *_doubts(points)])
 
 
 def as_html(title: str, points: Sequence[Any]) -> str:
@@ -39,7 +39,8 @@ def as_html(title: str, points: Sequence[Any]) -> str:
     tagged = [("th", header), *(("td", row) for row in rows)]
     lines = ("".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) for tag, row in tagged)
     body = "".join(f"<tr>{line}</tr>" for line in lines)
-    return f"<table><caption>{html.escape(title)}</caption>{body}</table>"
+    doubts = "".join(f"<p>{html.escape(doubt)}</p>" for doubt in _doubts(points))
+    return f"<table><caption>{html.escape(title)}</caption>{body}</table>{doubts}"
 
 
 def aligned(rows: list[list[str]]) -> str:
@@ -60,6 +61,14 @@ def _rows(points: Sequence[Any]) -> list[list[str]]:
     return rows
 
 
+def _doubts(points: Sequence[Any]) -> list[str]:
+    """A line for each estimate that is not reliable."""
+    doubted = [
+        point for point in points if point._shown("error_rate").origin == "doubted" and point.replicates
+    ]
+    return [f"? Not reliable at {getattr(point, point._axis):.6g}: {point.reason}" for point in doubted]
+
+
 def rate_cells(result: Any, rate: str, title: str, notation: Notation = _TEXT) -> dict[str, str]:
     """A point's counts, one of its rates under ``title``, and its interval, as far as it has them."""
     cells = {"Frames": f"{result.frames:,}", "Errors": f"{result.errors:,}"} if result.frames else {}
@@ -74,8 +83,8 @@ def rate_cells(result: Any, rate: str, title: str, notation: Notation = _TEXT) -
 
 
 def _rate_cell(rate: Rate, notation: Notation) -> str:
-    pattern = notation.estimate if rate.origin == "estimated" else notation.rate
-    return pattern.format(notation.number(rate.value))
+    patterns = {"estimated": notation.estimate, "doubted": f"{notation.estimate}?"}
+    return patterns.get(rate.origin, notation.rate).format(notation.number(rate.value))
 
 
 def _figures(result: Any) -> dict[str, str]:
@@ -86,6 +95,8 @@ def _figures(result: Any) -> dict[str, str]:
     for rate, title in others.items():
         if not math.isnan((shown := result._shown(rate)).value):
             cells[title] = _rate_cell(shown, _TEXT)
+    if hasattr(result, "replicates"):
+        return cells | {"Replicates": f"{result.replicates:,}", "Decodes": f"{result.decodes:,}"}
     if not result.frames:
         return cells
     if len(result.level_errors) > 1:

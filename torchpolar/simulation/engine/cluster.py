@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from torchpolar.simulation.engine.pace import OutOfTime
-from torchpolar.simulation.engine.pools import Pool
-from torchpolar.simulation.engine.runner import Job, Outcome, Runner
+from torchpolar.simulation.engine.pools import Pool, Work
+from torchpolar.simulation.engine.runner import Runner
 from torchpolar.simulation.identity.behaviour import Observation, observe
 from torchpolar.simulation.identity.references import users_code
 from torchpolar.simulation.links import Point
@@ -67,14 +67,14 @@ def _keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
-def _run(name: str, pickled: bytes, expected: Observation | None) -> Outcome:
+def _run(name: str, pickled: bytes, expected: Observation | None) -> Any:
     delivery, job = distributed.get_worker().plugins[name], cloudpickle.loads(pickled)
     runner = delivery.runner()
     if expected is not None and (mark := f"{threading.get_ident()} {job.point.key}") not in delivery.checked:
         if not observe(runner, job.point).matches(expected):
             raise ValueError(f"a worker's copy of the decoder or channel behaves differently: {_ADVICE}")
         delivery.checked.add(mark)
-    return runner.run(job)
+    return job.run(runner)
 
 
 def _observe(name: str, pickled: bytes) -> Observation:
@@ -117,7 +117,7 @@ class Cluster:
         self.threads, self.counted = 1, -_CENSUS_SECONDS
         self.expected: dict[str, Observation] = {}  # by a point's key, how every worker must behave there
 
-    def submit(self, job: Job) -> Any:
+    def submit(self, job: Work) -> Any:
         future = self._submit(_run, cloudpickle.dumps(job), self.expected.get(job.point.key))
         return _RemoteJob(future, self.deadline)
 

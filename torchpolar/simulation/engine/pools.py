@@ -4,19 +4,28 @@ import math
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 
-from torchpolar.simulation.engine.runner import Job, Outcome, Runner
+from torchpolar.simulation.engine.runner import Runner
 from torchpolar.simulation.identity.behaviour import Observation, observe
 from torchpolar.simulation.links import Point
 
 _JOB_SECONDS = 0.15  # short, so that Ctrl-C and the limits act at once
 
 
+class Work(Protocol):
+    """A stretch of frames, or a replicate of a rare error rate."""
+
+    @property
+    def point(self) -> Point: ...
+
+    def run(self, runner: Runner) -> Any: ...
+
+
 class Pool(Protocol):
-    def submit(self, job: Job) -> Future[Outcome]: ...
+    def submit(self, job: Work) -> Future[Any]: ...
 
     def observe(self, point: Point, deadline: float) -> Observation:
         """Run the check of behaviour at a point."""
@@ -34,9 +43,9 @@ class CallingThread:
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
 
-    def submit(self, job: Job) -> Future[Outcome]:
-        future: Future[Outcome] = Future()
-        future.set_result(self.runner.run(job))
+    def submit(self, job: Work) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(job.run(self.runner))
         return future
 
     def observe(self, point: Point, deadline: float) -> Observation:
@@ -57,8 +66,8 @@ class Threads(CallingThread):
         self.count = count
         self.executor = ThreadPoolExecutor(count, "torchpolar-simulate", _use_one_thread)
 
-    def submit(self, job: Job) -> Future[Outcome]:
-        return self.executor.submit(self.runner.run, job)
+    def submit(self, job: Work) -> Future[Any]:
+        return self.executor.submit(job.run, self.runner)
 
     def capacity(self) -> int:
         return 2 * self.count

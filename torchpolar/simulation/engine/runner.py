@@ -46,6 +46,9 @@ class Job(NamedTuple):
     stop: int
     errors: int
 
+    def run(self, runner: "Runner") -> "Outcome":
+        return runner.run(self)
+
 
 class Outcome(NamedTuple):
     """A finished job, which ended before frame ``stop``."""

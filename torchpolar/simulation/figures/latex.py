@@ -40,6 +40,7 @@ def _scientific(value: float) -> str:
 
 
 _NOTATION = Notation(_scientific, "${}$", "$< {}$", r"$\approx {}$", "$[{},\\ {}]$")
+_NOTES = {"estimated": r"$\approx$ Estimated, not counted", "doubted": "? An estimate that is not reliable"}
 
 
 def tabulars(curves: Mapping[str, Sequence[Any]], rate: str) -> str:
@@ -69,6 +70,8 @@ def _tabular(curves: Mapping[str, Sequence[Any]], axis: str, rate: str) -> str:
         lines += [r"\midrule", rf"\multicolumn{{{len(names)}}}{{l}}{{{escape(label)}}} \\"]
         lines += [" & ".join(row.get(name, "--") for name in names) + r" \\" for row in each]
     lines.append(r"\bottomrule")
-    if any(point._shown(rate).origin == "estimated" for points in curves.values() for point in points):
-        lines.append(rf"\multicolumn{{{len(names)}}}{{l}}{{$\approx$ Estimated, not counted}} \\")
+    origins = {point._shown(rate).origin for points in curves.values() for point in points}
+    lines += [
+        rf"\multicolumn{{{len(names)}}}{{l}}{{{_NOTES[each]}}} \\" for each in _NOTES if each in origins
+    ]
     return "\n".join([*lines, r"\end{tabular}", ""])

@@ -10,7 +10,12 @@ from torchpolar.simulation.tables import aligned
 
 _COLOURS = "blue", "red", "green!50!black", "orange", "violet", "teal", "brown"
 _MARKS = "*", "square*", "diamond*", "pentagon*", "triangle*"
-_LINES = {"counted": "solid", "published": "dashed", "estimated": "dotted, mark options={solid, fill=white}"}
+_LINES = {
+    "counted": "solid",
+    "published": "dashed",
+    "estimated": "dotted, mark options={solid, fill=white}",
+    "doubted": "only marks, mark=x",
+}
 _BARS = "error bars/.cd, y dir=both, y explicit, error bar style=solid"
 _LIMITS = r"only marks, mark=text, text mark={$\downarrow$}, text mark style=top"
 

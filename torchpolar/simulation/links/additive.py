@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchpolar._modules import is_ours
 from torchpolar.channels.additive import transmit
+from torchpolar.channels.noise import coordinates, received_like
 from torchpolar.simulation.links.base import SourceLink
 from torchpolar.simulation.links.frames import Frames, Point
 
@@ -23,12 +24,14 @@ class AdditiveLink(SourceLink):
                 f"channel gave {type(channel).__name__}, but a {self._NOUN} needs one such as AWGN"
             )
 
-    def _send(self, point: Point, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | float]:
-        """y, and the σ that the decoder is told."""
-        channel = point.channel
+    def draw(self, point: Point, count: int, generator: torch.Generator) -> tuple[Any, ...]:
+        (sent, x), channel = self._words(point, count, generator), point.channel
         given = x if is_ours(channel) else x.clone()  # a user's may add its noise in place
         y, sigma = transmit(channel, given, point.noise, generator)
-        return y, sigma.expand(y.shape) if isinstance(sigma, Tensor) else sigma
+        return sent, y, sigma.expand(y.shape) if isinstance(sigma, Tensor) else sigma
+
+    def _received(self, channel: Any, signal: Tensor, noise: Tensor) -> tuple[Any, ...]:
+        return received_like(coordinates(signal) + noise, signal), channel.sigma
 
     def _scale_noise(self, frames: Frames, x: Tensor, point: Point, share: Tensor) -> Frames:
         """Scale the noise on x to between easy and hopeless. The decoder is still told the point's σ."""

@@ -205,6 +205,18 @@ class SourceLink(Link):
     def _source(self) -> Any:
         return self.source
 
+    @abstractmethod
+    def _words(self, point: Point, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Random words: what the decoder should answer, and the signal that is sent."""
+
+    @abstractmethod
+    def _received(self, channel: Any, signal: Tensor, noise: Tensor) -> tuple[Any, ...]:
+        """What the decoder gets, if the ``default_channel`` adds this noise ``[frames, n]``."""
+
+    @abstractmethod
+    def _error_in_noise(self, signal: Tensor, decoded: Tensor) -> Tensor:
+        """The noise ``[frames, n]`` that would turn each signal into that of the decoder's answer."""
+
     def _name(self) -> str:
         matching = f" by {self.source.rate_matching}" if hasattr(self.source, "rate_matching") else ""
         return f"n={self.n}{matching}, k={self.source.k}"

@@ -47,6 +47,20 @@ class CodeLink(SourceLink):
         llr = received_llrs(point.channel, self.source(message), point.dtype, generator)
         return _tensors.convert(message, point.dtype), llr
 
+    def _words(self, point: Point, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        message = random_bits(count, self.k, generator, point.device)
+        return _tensors.convert(message, point.dtype), 1 - 2 * _tensors.convert(
+            self.source(message), point.dtype
+        )
+
+    def _received(self, channel: Any, signal: Tensor, noise: Tensor) -> tuple[Any, ...]:
+        """The noise takes the signal's sign, so that a symmetric decoder fails on it whatever the word."""
+        return (channel.llr(signal.addcmul(signal, noise)),)
+
+    def _error_in_noise(self, signal: Tensor, decoded: Tensor) -> Tensor:
+        word = decoded > 0.5 if self._is_word(decoded) else self.source(decoded > 0.5)
+        return -2.0 * (word != (signal < 0))
+
     def decode(self, decoder: Any, *received: Any) -> Any:
         """The message, or the codeword where the decoder decides each code bit by itself."""
         plain = uncompiled(decoder)

@@ -39,9 +39,12 @@ class LatticeLink(AdditiveLink):
     def __init__(self, lattice: Lattice) -> None:
         super().__init__(lattice, lattice.n)
 
-    def draw(self, point: Point, count: int, generator: torch.Generator) -> tuple[Any, ...]:
+    def _words(self, point: Point, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         x = self.source.sample((count,), generator=generator, dtype=point.dtype)
-        return x, *self._send(point, x, generator)
+        return x, x
+
+    def _error_in_noise(self, signal: Tensor, decoded: Tensor) -> Tensor:
+        return decoded - signal
 
     @property
     def _axes(self) -> tuple[Axis, ...]:
@@ -155,7 +158,7 @@ class BasisLink(LatticeLink):
         name = self.source.notes.get("name")
         return f"{name}, n={self.n}" if isinstance(name, str) else f"n={self.n}"
 
-    def draw(self, point: Point, count: int, generator: torch.Generator) -> tuple[Any, ...]:
+    def _words(self, point: Point, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         limits, largest = (
             torch.finfo(point.dtype),
             SAMPLED * self._reduction.reduced.abs().sum(0).max().item(),
@@ -167,7 +170,7 @@ class BasisLink(LatticeLink):
                 f"{point.dtype} cannot resolve {finest:.1e} in points of up to {largest:.1e}, as this "
                 f"lattice needs at σ = {point.noise:.3g}{advice}"
             )
-        return super().draw(point, count, generator)
+        return super()._words(point, count, generator)
 
     def _compared(self, frames: Frames, decoded: Tensor, decoder: Any) -> tuple[Tensor, Tensor]:
         """A coordinate that is right but for its rounding is made exact."""

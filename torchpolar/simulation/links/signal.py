@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchpolar import _tensors
 from torchpolar._modules import has_our_class, is_ours
+from torchpolar.channels.noise import coordinates
 from torchpolar.codes.conventions import mistake_among
 from torchpolar.modulation import MultilevelCode, SignalCode
 from torchpolar.modulation.signal_code import is_complex, measured_power
@@ -34,9 +35,13 @@ class SignalLink(AdditiveLink):
     def __init__(self, code: SignalCode) -> None:
         super().__init__(code, code.k, code.power)
 
-    def draw(self, point: Point, count: int, generator: torch.Generator) -> tuple[Any, ...]:
+    def _words(self, point: Point, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         message = _tensors.convert(random_bits(count, self.k, generator, point.device), point.dtype)
-        return message, *self._send(point, self.source(message), generator)
+        return message, self.source(message)
+
+    def _error_in_noise(self, signal: Tensor, decoded: Tensor) -> Tensor:
+        found = self.source((decoded > 0.5).to(signal.real.dtype))
+        return coordinates(found - signal)
 
     def _is_complex(self, point: Point) -> bool:
         return is_complex(self.source)

@@ -15,6 +15,7 @@ from torchpolar._files import StrPath, decode_text, encoding_of, refuse_newer
 from torchpolar._version import __version__
 from torchpolar.simulation.axes import AXES, NOISE
 from torchpolar.simulation.counts import COUNTS, Counts, is_possible
+from torchpolar.simulation.rare.replicates import Replicate
 from torchpolar.simulation.results import Result
 from torchpolar.simulation.storage import upgrades
 from torchpolar.simulation.tables import printable
@@ -25,7 +26,7 @@ _FORMATS = {f"torchpolar-results-{version}": version for version in range(1, VER
 
 # "format" comes last and never varies, so a line that was cut short shows it.
 COLUMNS = (
-    *("label", *AXES, "axis", *COUNTS, "first_frame", "stop", "seed"),
+    *("label", *AXES, "axis", *COUNTS, "replicate", "first_frame", "stop", "seed"),
     *("link", "channel", "n", "symbols", "curve", "task", "stream", "torchpolar_version", "format"),
 )
 _MAY_BE_EMPTY = (*AXES, "level_errors", "stop", *upgrades.LATER_COLUMNS)
@@ -45,6 +46,7 @@ class Row(NamedTuple):
     seed: int | None  # None if a spreadsheet has made it unreadable
     version: int = VERSION
     line: int = 0
+    replicate: Replicate | None = None  # in a row of no frames
 
     @property
     def counts(self) -> Counts:
@@ -70,6 +72,7 @@ class Sheet:
             "label": "'" + r.label if _NOT_TEXT.match(r.label) else r.label,
             "level_errors": "|".join(map(str, r.level_errors)),
             "counts": json.dumps(dict(r.counts)) if r.counts else None,
+            "replicate": row.replicate and row.replicate.as_text(),
             "axis": r._axis,
             "link": r.link or None,
             "seconds": round(r.seconds, 4),
@@ -183,7 +186,10 @@ def _row(sheet: Sheet, values: list[str], line: int) -> Row:
         )
     seed = re.fullmatch(r"(\d{1,20})([.,]0+)?", cells["seed"])
     first_frame = _count("first_frame", cells["first_frame"])
-    return Row(result, first_frame, cells["stream"], int(seed[1]) if seed else None, version, line)
+    replicate = Replicate.from_text(cells["replicate"], result.seconds) if cells["replicate"] else None
+    if cells["stop"] == "estimate" and not replicate:
+        raise ValueError("replicate is empty, but the row is that of an estimate")
+    return Row(result, first_frame, cells["stream"], int(seed[1]) if seed else None, version, line, replicate)
 
 
 def _cells(sheet: Sheet, values: list[str]) -> tuple[dict[str, str], int]:

@@ -18,6 +18,8 @@ from torchpolar.simulation.engine.chunks import DRAWS
 from torchpolar.simulation.identity.behaviour import same_name
 from torchpolar.simulation.identity.digests import twelve_digits
 from torchpolar.simulation.identity.task import stream_of
+from torchpolar.simulation.rare.estimate import estimated
+from torchpolar.simulation.rare.replicates import Replicate
 from torchpolar.simulation.results import Result, Results, curves
 from torchpolar.simulation.storage import upgrades
 from torchpolar.simulation.storage.csv_format import Row, parse
@@ -30,7 +32,8 @@ Located = tuple[StrPath, Row]
 def read_results(*paths: StrPath) -> Results:
     """Read results files into one result for each task, by curve and then by falling noise.
 
-    Counts from different seeds add. Frames that appear in several rows or files count once.
+    Counts from different seeds add. Frames that appear in several rows or files count once. The
+    replicates of ``simulate_rare`` add likewise, to an ``Estimate`` that stands apart from the task's counts.
     """
     with collector_paused():
         return _merged([(path, row) for path in paths for row in _rows(path)])
@@ -46,15 +49,17 @@ def _merged(located: list[Located]) -> Results:
     task_names, curve_names = _task_names(rows), _first_names(row.result._curve for row in rows)
     tasks: dict[str, list[Row]] = {}
     totals: dict[str, Counts] = {}
+    replicates: dict[str, list[Replicate]] = {}
     for task, stream in _streams(located, task_names):
         stream_totals = chain(row for _, row in stream)
         _warn_of_misfits(stream, stream_totals)
         tasks.setdefault(task, []).extend(row for _, row in stream)
+        replicates.setdefault(task, []).extend(replicates_of(row for _, row in stream).values())
         counts = stream_totals[max(stream_totals)]
         totals[task] = totals[task] + counts if task in totals else counts
     # A curve that was given a new label and then extended is still one curve.
     labels = {curve_names[each[-1].result._curve]: each[-1].result.label for each in tasks.values()}
-    merged = []
+    merged: list[Result] = []
     for task, each in tasks.items():
         # A point that was extended by its noise keeps its axis.
         placed = next((row for row in reversed(each) if row.result._axis != NOISE.key), each[-1]).result
@@ -63,6 +68,8 @@ def _merged(located: list[Located]) -> Results:
         fields |= {"task": task, "_curve": curve, "label": labels[curve], "status": "stored"}
         if totals[task].frames:
             merged.append(Result(**fields))
+        if replicates[task]:
+            merged.append(estimated(Result(**fields), replicates[task], "stored"))
     _warn_of_doubtful_counts(located)
     in_order = (sorted(points, key=lambda r: -(r.noise or 0)) for points in curves(merged).values())
     return Results(result for points in in_order for result in points)
@@ -95,6 +102,15 @@ def chain(rows: Iterable[Row]) -> dict[int, Counts]:
         if row.first_frame in totals:
             totals.setdefault(row.first_frame + row.result.frames, totals[row.first_frame] + row.counts)
     return totals
+
+
+def replicates_of(rows: Iterable[Row]) -> dict[tuple[float, int], Replicate]:
+    """A stream's replicates by their key. Of two with one key, the first counts."""
+    found: dict[tuple[float, int], Replicate] = {}
+    for row in rows:
+        if row.replicate:
+            found.setdefault(row.replicate.key, row.replicate)
+    return dict(sorted(found.items()))
 
 
 def _first_names(names: Iterable[str]) -> dict[str, str]:

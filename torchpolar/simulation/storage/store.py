@@ -15,9 +15,10 @@ from torchpolar.simulation.engine.jobs import Limits
 from torchpolar.simulation.identity.behaviour import same_name
 from torchpolar.simulation.identity.digests import twelve_digits
 from torchpolar.simulation.identity.task import Task, stream_of
+from torchpolar.simulation.rare.replicates import Replicate
 from torchpolar.simulation.results import Result
 from torchpolar.simulation.storage.csv_format import Row, Sheet, parse
-from torchpolar.simulation.storage.merging import chain
+from torchpolar.simulation.storage.merging import chain, replicates_of
 
 if sys.platform != "win32":
     import fcntl
@@ -69,6 +70,17 @@ class Stream:
                     stacklevel=1,
                 )
         self.saved = total.frames
+
+    def replicates(self) -> dict[tuple[float, int], Replicate]:
+        """Those of ``simulate_rare``."""
+        return replicates_of(self._rows())
+
+    def record_replicate(self, blank: Result, replicate: Replicate) -> None:
+        """Append a row with no frames, so that it adds to no count."""
+        result = dataclasses.replace(blank, status="estimate", seconds=replicate.seconds)
+        stream = stream_of(self.task, self.seed, self.draws)
+        with self.store.open() as file:
+            self.store.append(file, Row(result, 0, stream, self.seed, replicate=replicate))
 
     def is_drawn_anew(self) -> bool:
         """Whether the file has this task and seed, but drawn in another way."""

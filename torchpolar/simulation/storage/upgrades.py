@@ -10,7 +10,7 @@ from torchpolar.simulation.axes import AXES, AXIS_DIGITS, EBN0, ESN0, NOISE, SNR
 ADDED = {
     2: ("esn0_db", "code_bit_errors", "ml_errors"),
     3: ("snr_db",),
-    4: ("axis", "counts", "link", "torchpolar_version"),
+    4: ("axis", "counts", "link", "replicate", "torchpolar_version"),
 }
 LATER_COLUMNS = tuple(name for names in ADDED.values() for name in names)
 
@@ -26,7 +26,7 @@ def earlier_headers(columns: tuple[str, ...]) -> list[list[str]]:
 def upgrade_cells(cells: dict[str, str], version: int) -> None:
     """Fill the columns of version 4. One that a user added to an earlier file may have such a name."""
     if version < 4:
-        cells.update(counts="", link="", axis=_only_axis(cells))
+        cells.update(counts="", link="", replicate="", axis=_only_axis(cells))
 
 
 def _only_axis(cells: dict[str, str]) -> str:
