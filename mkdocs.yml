@@ -14,6 +14,7 @@ nav:
   - How-to:
       - how-to/simulating.md
       - how-to/long-runs.md
+      - how-to/rare-errors.md
       - how-to/figures.md
       - how-to/designing.md
       - how-to/lists.md
@@ -38,6 +39,7 @@ nav:
       - results/binary-codes.md
       - results/checks.md
       - results/learned-decoders.md
+      - results/rare-errors.md
       - results/shaping.md
       - results/speed.md
   - Reference:
@@ -46,6 +48,7 @@ nav:
       - reference/design-methods.md
       - reference/codes-and-decoders.md
       - reference/spectra.md
+      - reference/rare-errors.md
       - reference/tasks.md
       - reference/training.md
       - reference/gpu-kernels.md

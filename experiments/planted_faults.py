@@ -23,6 +23,25 @@ FAULTS = {
         ("an added option is always left out", " if getattr(self, name) == old", ""),
         ("a subclass inherits what our channel states", "            return None", "            pass"),
     ],
+    "simulation/rare/population.py": [
+        ("rare: a copy keeps its parent's weight", "new_weights[chosen], self", "self.weights[chosen], self"),
+        (
+            "rare: a new word is taken unchecked",
+            "self._try(Noisy(sent, signal, self.failing.noise))",
+            "self.failing = Noisy(sent, signal, self.failing.noise)",
+        ),
+        ("rare: a shake changes the law", "math.sqrt(1 - self.stride**2)", "(1 - self.stride**2)"),
+    ],
+    "simulation/rare/job.py": [
+        ("rare: one run serves a decoder that uses σ", "if len(self.sigmas) == 1 or not", "if True or not"),
+        ("rare: there is no start with impulses", "from_louder | run.from_impulses()", "from_louder"),
+        ("rare: batches are not checked", "if self.trials.runner.decodes_ours or not", "if True or not"),
+        ("rare: replicates repeat each other", '{self.effort}", self.number', '{self.effort}", 0'),
+    ],
+    "simulation/rare/estimate.py": [
+        ("rare: ancestors do not widen the interval", "max(spread, 1 / math.sqrt(ancestors))", "spread"),
+        ("rare: efforts are mixed", "if each.effort == effort]", "]"),
+    ],
     "simulation/session.py": [
         ("a notebook without widgets gets a bar", 'find_spec("ipywidgets")', 'find_spec("rich")'),
     ],
@@ -72,6 +91,7 @@ FAULTS = {
         ("resuming past max_frames", "if frames <= limits.frames and", "if"),
     ],
     "simulation/storage/merging.py": [
+        ("rare: a replicate counts twice", "setdefault(row.replicate.key,", "setdefault((len(found), 0),"),
         ("one seed's frames count twice", "seeds.get(row.stream, row.stream)", "row.stream"),
         ("an extended point loses its axis", "if row.result._axis != NOISE.key", "if False"),
     ],
@@ -254,6 +274,7 @@ TESTS = {
     "_version.py": "test_docs.py::test_the_citation_and_the_changelog_are_of_this_version",
     "cli/check.py": "test_docs.py::test_the_api_reference_records_every_public_name_signature_and_flag",
     "channels/additive.py": "simulation",
+    "simulation/rare": "simulation/test_rare_replicates.py simulation/test_rare.py",
     "_modules.py": "simulation",
     "modulation/signal_code.py": "simulation/test_signal_codes.py",
     "kernels/cpu/prefilter.py": "simulation/test_prefilter.py",

@@ -1,5 +1,6 @@
 """How replicates are judged, escalated, stored and shown. Most are made up, so that little is decoded."""
 
+import json
 import math
 import time
 from pathlib import Path
@@ -165,9 +166,11 @@ def test_a_config_counts_one_curve_and_estimates_another(jobs, capsys):
     assert "goes on from 3 replicates" in capsys.readouterr().err
 
 
-def test_threads_and_batches_change_no_estimate(threads):
+def test_replicates_differ_but_threads_and_batches_change_none(threads, tmp_path):
     threads(1)
-    alone = run(max_replicates=2, precision=0.2)
+    alone = run(max_replicates=2, precision=0.2, out=tmp_path / "rare.csv")
+    found = [json.loads(text)["from_louder"] for text in pandas.read_csv(tmp_path / "rare.csv")["replicate"]]
+    assert found[0] != found[1]
     threads(2)
     assert run(max_replicates=2, precision=0.2, batch_size=40) == alone
 
