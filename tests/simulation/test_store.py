@@ -220,7 +220,7 @@ def test_labels_stay_text(run, out, label):
         (b",1500,", b",1.5E+03,", "line 3: frames must be a whole number with all its digits, got '1.5E"),
         (b",1000,", b",1.000,", "line 2: frames is '1.000', which may or may not be thousands"),
         (b",1000,", b",1,", "line 2: 1 frames cannot give"),
-        (b",1500,", b",", "line 3: the header has 27 columns, but this line has 26"),
+        (b",1500,", b",", "line 3: the header has 28 columns, but this line has 27"),
         (b",1.5,", b",,", "line 2: vnr_db must be a number, got ''"),
         (b",errors,", b",mistakes,", "line 2: the header must name the column errors once"),
         (b",stream,", b",", "is not a results file"),
