@@ -4,6 +4,7 @@ A mixture is an array ``[..., 2, pairs]``. Each pair of mirrored outputs has a p
 bit that it favours and ``wrong ≤ right`` under the other, so its LLR is ±log(right / wrong). All sum to 1.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from torchpolar.channels import BEC, BPSKAWGN, BSC, BPSKRayleigh, Mod2AWGN
 KnownChannel = Mod2AWGN | BPSKAWGN | BPSKRayleigh | BSC | BEC
 
 _CELLS = 4096
+_REACH = 12  # in σ. Integers further off change no bit of a sum
 _TINY = 1e-300
 
 
@@ -31,9 +33,11 @@ def _mod2(sigma: float) -> NDArray:
     # Outside these limits the channel is perfect or useless to the last bit of a float.
     sigma = min(max(sigma, 0.01), 3.0)
     distance = np.linspace(0, 0.5, _CELLS + 1)
-    centres = np.arange(-30, 32)[:, None]
-    mass = 2 * _normal_mass((distance - centres) / sigma)
-    return np.stack([mass[::2].sum(0), mass[1::2].sum(0)])
+    reach = min(math.ceil(_REACH * sigma) + 1, 30)
+    centres = np.arange(-reach, reach + 2)
+    tails = special.ndtr(-abs(distance - centres[:, None]) / sigma)  # no cell has a centre inside it
+    mass = 2 * abs(np.diff(tails))
+    return np.stack([mass[centres % 2 == bit].sum(0) for bit in (0, 1)])
 
 
 def _bpsk(sigma: float) -> NDArray:

@@ -47,6 +47,7 @@ class DepthFirst:
     def words(self, plan: CodePlan, llr: np.ndarray, costs: np.ndarray) -> Iterator[Words]:
         walk, batch = start_walk(plan), max(_BATCH_VALUES // plan.n, 1)
         self.budget.left -= _CALL_WORK + walk.taps.size // 8 + walk.llrs.size
+        llr = np.ascontiguousarray(llr)  # another layout would compile the kernel again
         while walk.state[FRAME] < len(llr):
             if self.budget.left <= 0:
                 self.passes_over(0)
