@@ -1,9 +1,12 @@
 import gc
 import os
+from unittest import mock
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from torchpolar.design.reliability.tables import ErrorTables
 
 # No deadlines: a kernel's first call compiles it.
 settings.register_profile(
@@ -26,6 +29,20 @@ def pytest_collection_finish():
     """A full collection of garbage would walk the million objects of torch, Numba and Lightning."""
     gc.freeze()
     gc.set_threshold(20_000, 20, 50)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_density_evolution():
+    """Many tests design lattices of one length, whose tables hold the same noise levels."""
+    evolve, known = ErrorTables.errors, {}
+
+    def errors(tables, sigma):
+        if (key := (tables.n, tables.shortened.tobytes(), sigma)) not in known:
+            known[key] = evolve(tables, sigma)
+        return known[key].copy()
+
+    with mock.patch.object(ErrorTables, "errors", errors):
+        yield
 
 
 @pytest.fixture

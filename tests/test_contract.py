@@ -5,8 +5,6 @@ import inspect
 import io
 import os
 import pickle
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -216,7 +214,8 @@ def test_vmap_and_grad_work_with_no_fallback(name, device):
 
 
 @every_module
-def test_it_exports(name, device):
+def test_it_exports(name, device, monkeypatch):
+    monkeypatch.setattr("torch.fx.config.do_not_emit_stack_traces", True, raising=False)  # they are slow
     module, given = build(name).to(device), arguments(name, device)
     outputs = []
     for version in module, torch.export.export(module, given).module():
@@ -290,8 +289,14 @@ def test_a_forked_worker_runs_everything_after_threads_were_used(threads):
     assert_close(found, expected, rtol=0, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:.*multi-threaded, use of fork")
 def test_two_processes_under_ddp(tmp_path):
-    subprocess.run([sys.executable, two_ranks.__file__, tmp_path], check=True, timeout=600)
+    # A fork needs no imports, but autograd's threads for a GPU do not survive one.
+    method = "spawn" if torch.accelerator.is_available() else "fork"
+    ranks = torch.multiprocessing.start_processes(
+        two_ranks.run, (tmp_path,), 2, join=False, daemon=True, start_method=method
+    )
+    assert any(ranks.join(timeout=300) for _ in range(2))  # each call waits for one rank
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     for name in two_ranks.WRAPPED:
         alone = [two_ranks.gradients(two_ranks.Scaled(name), name, rank) for rank in (0, 1)]

@@ -74,8 +74,8 @@ def defined_names(tree):
 
 def private_reads(tree):
     for node in ast.walk(tree):
-        if isinstance(node, ast.Attribute) and not is_own(node.value):
-            yield from [node.attr] * is_private(node.attr)
+        if isinstance(node, ast.Attribute) and is_private(node.attr) and not is_own(node.value):
+            yield node.attr
 
 
 def test_every_package_is_a_layer():

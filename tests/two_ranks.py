@@ -1,8 +1,7 @@
-"""Run by the contract suite as ``python two_ranks.py FOLDER``: two gloo ranks that save what they saw."""
+"""For the contract suite: ``run`` is each of two gloo ranks, which save what they saw."""
 
 import os
 import sys
-from pathlib import Path
 
 import torch
 from lightning import Callback, Trainer
@@ -47,6 +46,7 @@ class Batches(Callback):
 
 
 def run(rank, folder):
+    torch.set_num_threads(1)
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     # The ranks meet through a file, so nothing listens on the port that Lightning is told.
     os.environ.update(
@@ -76,8 +76,3 @@ def run(rank, folder):
     found["val_wer"] = trainer.callback_metrics["val_wer"]
     torch.save(found, folder / f"{rank}.pt")
     distributed.destroy_process_group()
-
-
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    torch.multiprocessing.start_processes(run, (Path(sys.argv[1]),), 2, start_method="fork")

@@ -1,4 +1,5 @@
 import errno
+import functools
 import math
 import os
 import shutil
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from lightning import Callback
+from lightning.pytorch import cli
 from lightning.pytorch.accelerators import MPSAccelerator
 
 import torchpolar as tp
@@ -38,9 +40,13 @@ trainer:
   enable_progress_bar: false
 """
 
+# Each call inspects the whole stack, only to find the class that it made before.
+class_from_function = functools.cache(cli.class_from_function)
+
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(cli, "class_from_function", class_from_function)
     monkeypatch.chdir(tmp_path)
     for name in "PL_GLOBAL_SEED", "PL_SEED_WORKERS":  # seed_everything sets these
         monkeypatch.setenv(name, "0")

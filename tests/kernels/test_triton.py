@@ -1,13 +1,13 @@
 """The Triton kernels: on the GPU with ``--device cuda``, and otherwise under a watched interpreter."""
 
 import functools
-import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
 import torch
 import triton_probes as probes
+from processes import FRESH
 from reference import good_codes, noisy_llr, textbook_list, textbook_sc
 from scipy import stats
 
@@ -36,7 +36,7 @@ def run(request):
         probes.count_launches()
         yield probes.call
         return
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), probes.start_interpreter) as pool:
+    with ProcessPoolExecutor(1, FRESH, probes.start_interpreter) as pool:
         yield lambda *call: pool.submit(probes.call, *call).result()
 
 

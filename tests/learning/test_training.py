@@ -1,9 +1,8 @@
 """Data, training under Lightning, and checkpoints."""
 
 import fractions
-import subprocess
-import sys
 
+import processes
 import pytest
 import torch
 from lightning import Trainer
@@ -48,9 +47,8 @@ def checkpoint(tmp_path_factory):
 
 
 def test_importing_the_package_does_not_load_lightning():
-    subprocess.run(
-        [sys.executable, "-c", "import sys, torchpolar; assert 'lightning' not in sys.modules"], check=True
-    )
+    with processes.FRESH.Pool(1) as pool:
+        assert pool.apply(processes.loaded_modules) & {"torchpolar", "lightning"} == {"torchpolar"}
 
 
 def test_batches_are_fresh_seeded_and_the_same_with_workers():

@@ -1,6 +1,5 @@
 import importlib
 import os
-import subprocess
 import sys
 import threading
 import time
@@ -9,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from distributed import Client, Future, LocalCluster
+from processes import FRESH, run_dask_worker
 
 import torchpolar as tp
 from torchpolar.simulation import read_results
@@ -21,11 +21,12 @@ def cluster(tmp_path_factory):
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     listener = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=0, scheduler_kwargs=listener, **options) as local:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address]
-        command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard", "--no-nanny"]
-        command += ["--nthreads=1", f"--local-directory={tmp_path_factory.mktemp('dask')}"]
-        environment = os.environ | {"OMP_NUM_THREADS": "1"}
-        workers = [subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) for _ in range(2)]
+        flags = ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard", "--no-nanny"]
+        flags += ["--nthreads=1", f"--local-directory={tmp_path_factory.mktemp('dask')}"]
+        arguments = [local.scheduler_address, *flags]
+        workers = [FRESH.Process(target=run_dask_worker, args=[arguments]) for _ in range(2)]
+        for worker in workers:
+            worker.start()
         try:
             with Client(local, set_as_default=False) as client:
                 client.wait_for_workers(2, timeout=120)
@@ -33,7 +34,7 @@ def cluster(tmp_path_factory):
         finally:
             for worker in workers:
                 worker.kill()
-                worker.wait()
+                worker.join()
 
 
 def test_an_address_gives_the_local_counts(run, cluster):
