@@ -185,7 +185,7 @@ def agreement():
 
     def row(label, code, decoder, ebn0_db, errors):
         options = {"ebn0_db": ebn0_db, "label": label, "out": RESULTS / "rare-agreement.csv", "seed": 1}
-        (found,) = tp.simulate_rare(code, decoder, **options)
+        (found,) = tp.simulate_rare(code, decoder, precision=0.2 if decoder is network else 0.1, **options)
         (counted,) = tp.simulate(code, decoder, max_errors=errors, max_frames=10**9, **options)
         return label, ebn0_db, *counts(counted), estimate(found), f"{found.decodes:,}"
 

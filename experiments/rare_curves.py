@@ -15,17 +15,17 @@ import torchpolar as tp
 LATTICES_FILE, FLOORS_FILE = RESULTS / "rare-lattices.csv", RESULTS / "rare-floors.csv"
 # Each lattice's VNRs in dB, and the longest list that it is given here.
 LATTICES = {
-    "paper-1024": ((3.0, 3.5, 4.0, 4.5, 5.1), 1),
-    "list32-1024": ((1.8, 2.5, 3.2, 3.9), 32),
-    "record-64": ((3.5, 4.25, 5.0), 128),
-    "record-128-v2": ((2.5, 3.0, 3.5), 128),
+    "paper-1024": ((3.0, 4.0, 5.1), 1),
+    "list32-1024": ((1.8, 2.8, 3.9), 32),
+    "record-64": ((4.0, 5.1), 128),
+    "record-128-v2": ((3.0, 4.2), 128),
 }
 # Each code's Eb/N0 in dB, for BP and for its shipped network.
 CODES = {
-    "bch-63-51": ((8, 10, 12), (8, 10)),
-    "bch-63-45": ((8, 10, 12), (7, 9)),
-    "polar-64-32": ((8, 10, 12), (7, 9)),
-    "ldpc-49-24": ((7, 8, 9), (7, 9)),
+    "bch-63-51": ((9, 12), (8, 10)),
+    "bch-63-45": ((9, 12), (9,)),
+    "polar-64-32": ((9, 12), (9,)),
+    "ldpc-49-24": ((7, 9), (9,)),
 }
 
 
