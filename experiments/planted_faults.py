@@ -32,15 +32,25 @@ FAULTS = {
         ),
         ("rare: a shake changes the law", "math.sqrt(1 - self.stride**2)", "(1 - self.stride**2)"),
     ],
+    "simulation/rare/trials.py": [
+        ("rare: an encoder gets small batches", "if self.encodes_ours:", "if True:")
+    ],
     "simulation/rare/job.py": [
         ("rare: one run serves a decoder that uses σ", "if len(self.sigmas) == 1 or not", "if True or not"),
-        ("rare: there is no start with impulses", "from_louder | run.from_impulses()", "from_louder"),
-        ("rare: batches are not checked", "if self.trials.runner.decodes_ours or not", "if True or not"),
+        (
+            "rare: there is no start with impulses",
+            "from_louder | run.from_impulses(from_louder)",
+            "from_louder",
+        ),
+        ("rare: batches are not checked", "if trials.runner.decodes_ours or not", "if True or not"),
+        ("rare: impulses never start again", " or not population.is_alive or rate > highest_rate", ""),
+        ("rare: a point's own σ is not tried", "or sigma not in self.sigmas", "or True"),
         ("rare: replicates repeat each other", '{self.effort}", self.number', '{self.effort}", 0'),
     ],
     "simulation/rare/estimate.py": [
         ("rare: ancestors do not widen the interval", "max(spread, 1 / math.sqrt(ancestors))", "spread"),
         ("rare: efforts are mixed", "if each.effort == effort]", "]"),
+        ("rare: a floor that was seen is forgotten", "if others and (", "if False and ("),
     ],
     "simulation/session.py": [
         ("a notebook without widgets gets a bar", 'find_spec("ipywidgets")', 'find_spec("rich")'),

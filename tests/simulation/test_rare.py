@@ -45,6 +45,23 @@ def test_a_decoder_that_uses_sigma_is_told_that_of_each_point():
         assert_finds(found, 8 * Q(2 + 0.1 / found.noise))
 
 
+def test_a_setting_for_one_point_alone_is_noticed():
+    def decoder(y, sigma):
+        return y.round() + (sigma != 0.12) * ((y - y.round()).abs() > 0.4)
+
+    found, _ = tp.simulate_rare(INTEGERS, decoder, noise=[0.12, 0.11], precision=0.2, max_replicates=1)
+    assert 1 / 3 < found.error_rate / (8 * Q(0.5 / 0.12)) < 3
+
+
+def test_an_encoder_that_normalises_gets_the_batches_of_a_plain_simulation():
+    def encoder(bits):
+        return (bits - bits.mean()) / bits.std().clamp(min=0.1)
+
+    code = tp.SignalCode(encoder, 1, power=1)
+    (found,) = tp.simulate_rare(code, lambda y, sigma: y > 0, noise=0.16, precision=0.2, max_replicates=2)
+    assert 1 / 2 < found.error_rate / Q(1 / 0.16) < 2
+
+
 def test_a_binary_decoder_need_not_be_symmetric():
     code, sigma = tp.PolarCode(4, [3]), 0.25
 
@@ -68,7 +85,8 @@ def test_complex_symbols_of_which_only_two_are_close():
     assert_finds(found, Q(0.5 / 0.08) / 2)
 
 
-def test_a_floor_that_louder_noise_hides_is_found():
+@pytest.mark.parametrize("quieter", [[], [0.4]])
+def test_a_floor_that_louder_noise_hides_is_found(quieter):
     """Too much energy fails often from 3 dB above this σ. There, the floor is still below 1e-6."""
     code, sigma = tp.SignalCode(lambda bits: (20 * bits - 10).expand(-1, 256), 1), 1.0
 
@@ -77,7 +95,7 @@ def test_a_floor_that_louder_noise_hides_is_found():
         fails = (noise.clamp(-3, 3).square().sum(1) > 480) | (noise[:, 0].abs() > 7)
         return (y.mean(1, keepdim=True) > 0) ^ fails[:, None]
 
-    (found,) = tp.simulate_rare(code, decoder, noise=sigma, precision=0.2, max_replicates=2)
+    found, *_ = tp.simulate_rare(code, decoder, noise=[sigma, *quieter], precision=0.2, max_replicates=1)
     assert 1 / 4 < found.error_rate / (2 * Q(7)) < 4
 
 
@@ -89,9 +107,10 @@ def test_each_level_of_a_lattice_is_beside_density_evolution():
     assert np.divide(found.level_error_rates, predicted)[:2] == pytest.approx([1, 1], rel=0.35)
 
 
-def test_a_decoder_that_looks_at_its_batch_is_not_reliable():
+@pytest.mark.parametrize("limit", [lambda spread: 0.6 - 4 * spread, lambda spread: 4 * spread])
+def test_a_decoder_that_looks_at_its_batch_is_not_reliable(limit):
     def decoder(y, sigma):
-        return y.round() + ((y - y.round()).abs() > 0.6 - 4 * (y - y.round()).std())
+        return y.round() + ((y - y.round()).abs() > limit((y - y.round()).std()))
 
     with pytest.warns(UserWarning, match="not reliable, as .* other frames of its batch"):
         (found,) = tp.simulate_rare(INTEGERS, decoder, noise=0.05, precision=0.2, max_replicates=1)

@@ -85,6 +85,17 @@ def test_each_doubt_gives_its_reason(louder, impulses, reason):
     assert reason in found.reason
 
 
+def test_a_floor_that_a_lower_effort_met_is_not_forgotten():
+    def replicates(effort, rates):
+        return [Replicate(effort, i, 10, {"0 4": part(each, 50)}, {}, False) for i, each in enumerate(rates)]
+
+    thorough = replicates(2, [1e-12] * 8)
+    assert estimated(BLANK, replicates(1, [1e-13] * 3 + [8e-12]) + thorough, "stored").reliable
+    found = estimated(BLANK, replicates(1, [1e-12] * 3 + [4e-5]) + thorough, "stored")
+    assert not found.reliable
+    assert "another effort found 1e-05" in found.reason
+
+
 def test_each_kind_comes_from_the_start_that_found_it():
     louder = [{"0 6": part(3e-12, 50), "0 4": part(1e-13, 50), "0 2 impulse": part(1.2e-12, 1)}] * 8
     impulses = [{"0 6": part(1e-13, 2), "0 4": part(2e-12, 50), "0 2 impulse": part(1e-12, 50)}] * 8
@@ -109,6 +120,7 @@ def test_a_run_goes_on_from_its_file_and_seeds_add(jobs):
     resumed = run(out="rare.csv")
     assert jobs == [(1, number) for number in range(8)]
     assert run(out="rare.csv") == resumed
+    assert run(out="rare.csv", precision=0.2) == resumed
     assert len(jobs) == 8
     assert run() == resumed
     run(out="other.csv", seed=1)

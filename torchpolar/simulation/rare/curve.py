@@ -22,10 +22,6 @@ class Goal(NamedTuple):
     precision: float
     replicates: int  # at most, at one effort
 
-    @property
-    def efforts(self) -> tuple[float, ...]:
-        return EFFORTS if self.precision >= _ROUGH else EFFORTS[1:]
-
 
 class _Progress:
     """The replicates of one point. They are taken in order, so that a seed always ends on the same one."""
@@ -39,11 +35,11 @@ class _Progress:
             session.say(
                 self.blank, f"goes on from {len(self.known)} replicates stored in {self.stream.store.path}"
             )
-        self.start(goal.efforts[0])
+        self.start(EFFORTS[0])
 
     def start(self, effort: float) -> None:
         self.effort, self.judged, self.unfinished = effort, estimated(self.blank, [], ""), "skipped"
-        self.taken = [] if effort == self.goal.efforts[0] else self.taken
+        self.taken = [each for each in self.taken if each.effort < effort]
 
     def lacks(self, number: int) -> bool:
         return (self.effort, number) not in self.known
@@ -57,14 +53,16 @@ class _Progress:
     def take(self, number: int) -> None:
         if not self.lacks(number):
             self.taken.append(self.known[self.effort, number])
-            latest = [each for each in self.taken if each.effort == self.effort]
-            if len(latest) >= _JUDGED_AFTER * self.judged.replicates:
-                self.judged = estimated(self.blank, latest, "")
+            if (
+                sum(each.effort == self.effort for each in self.taken)
+                >= _JUDGED_AFTER * self.judged.replicates
+            ):
+                self.judged = estimated(self.blank, self.taken, "", self.effort)
 
     @property
     def needs_more_effort(self) -> bool:
         patience = _BEFORE_GIVING_UP if self.effort == EFFORTS[-1] else _BEFORE_MORE_EFFORT
-        return self.judged._has_collapsed and self.judged.replicates >= patience
+        return self.judged._needs_more_effort and self.judged.replicates >= patience
 
     @property
     def ending(self) -> str | None:
@@ -81,7 +79,7 @@ class _Progress:
 
     def result(self) -> Estimate:
         if self.ending:
-            return estimated(self.blank, self.taken, self.ending)
+            return estimated(self.blank, self.taken, self.ending, self.effort)
         allowed = [each for _, each in sorted(self.known.items()) if each.number < self.goal.replicates]
         return estimated(self.blank, allowed, self.unfinished)
 
@@ -94,7 +92,7 @@ def estimate_curve(session: Session, points: list[tuple[Point, Result]], goal: G
         _estimate(session, [progress[sigma] for sigma in sorted(progress, reverse=True)], goal)
     except DependsOnSigma:
         for each in progress.values():
-            each.start(goal.efforts[0])
+            each.start(EFFORTS[0])
         for each in progress.values():
             _estimate(session, [each], goal)
     finally:
@@ -105,7 +103,7 @@ def _estimate(session: Session, group: list[_Progress], goal: Goal) -> None:
     """Slower replicates with more frames gain far more than as many quick ones, once ancestors are few."""
     has_time, unfinished = time.monotonic() < session.deadline, "interrupted"
     try:
-        for effort in goal.efforts:
+        for effort in _efforts(group, goal):
             for each in group:
                 each.start(effort)
             _run(session, group, goal)
@@ -118,6 +116,14 @@ def _estimate(session: Session, group: list[_Progress], goal: Goal) -> None:
     finally:
         for each in group:
             each.unfinished = unfinished
+
+
+def _efforts(group: list[_Progress], goal: Goal) -> tuple[float, ...]:
+    """A rough goal begins with small replicates, unless the file has begun with full ones."""
+    has_begun_full = all(
+        (EFFORTS[1], 0) in each.known and (EFFORTS[0], 0) not in each.known for each in group
+    )
+    return EFFORTS if goal.precision >= _ROUGH and not has_begun_full else EFFORTS[1:]
 
 
 def _run(session: Session, group: list[_Progress], goal: Goal) -> None:

@@ -21,6 +21,7 @@ _WIDEST = 0.3  # relative standard error, past which the replicates are too skew
 _SIGNIFICANT = 2.5  # standard errors by which one start must find more of a kind, to replace the other
 _SURER = 4  # times the ancestors of a kind, at which the start with impulses is the better for it
 _MOST_UNSETTLED = 0.5  # of the estimate, in failures that the start which was left out has found
+_CONTRADICTS = 10  # times the upper limit. By Markov's inequality, an unbiased mean is seldom that high
 _ABSENT = Part(0, 0, 0, 0, 0)
 
 
@@ -44,7 +45,7 @@ class Estimate(Result):
     """
 
     reliable: bool = False
-    reason: str = "no replicate has finished"
+    reason: str = "no replicate has finished, and only whole ones count"
     precision: float = math.inf
     replicates: int = 0
     ancestors: float = 0.0
@@ -52,6 +53,7 @@ class Estimate(Result):
     level_error_rates: tuple[float, ...] = ()
     _interval: tuple[float, float] = field(default=(0.0, 1.0), repr=False)
     _is_hopeless: bool = field(default=False, repr=False)  # whatever the effort
+    _is_contradicted: bool = field(default=False, repr=False)  # by replicates of another effort
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -59,8 +61,8 @@ class Estimate(Result):
         return self._interval
 
     @property
-    def _has_collapsed(self) -> bool:
-        return 0 < self.ancestors < _FEWEST_EACH * self.replicates
+    def _needs_more_effort(self) -> bool:
+        return 0 < self.ancestors < _FEWEST_EACH * self.replicates or self._is_contradicted
 
     def _shown(self, name: str) -> Rate:
         shown = super()._shown(name)
@@ -82,30 +84,38 @@ class _FromOneStart:
         return self.rates - other.rates > _SIGNIFICANT * np.sqrt(self.variances + other.variances)
 
 
-def estimated(blank: Result, replicates: Sequence[Replicate], status: str) -> Estimate:
-    """The estimate at the place of ``blank``."""
+def estimated(
+    blank: Result, replicates: Sequence[Replicate], status: str, effort: float | None = None
+) -> Estimate:
+    """The estimate at ``blank``'s place, from the replicates of one effort. Others can only doubt it."""
     fields: dict[str, Any] = vars(blank) | vars(Counts(level_errors=(0,) * len(blank.level_errors)))
     fields |= {
         "status": status,
         "decodes": sum(each.decodes for each in replicates),
         "seconds": sum(each.seconds for each in replicates),
     }
-    replicates = _most_thorough(replicates)
+    effort = effort or _best_effort(replicates)
+    others = [each.highest_rate for each in replicates if each.effort != effort]
+    replicates = [each for each in replicates if each.effort == effort]
     fields["replicates"] = len(replicates)
     kinds = sorted({kind for each in replicates for kind in (*each.from_louder, *each.from_impulses)})
     if kinds:
         fields |= _combined(blank, replicates, kinds)
+        if others and (other_rate := sum(others) / len(others)) > _CONTRADICTS * fields["_interval"][1]:
+            reason = (
+                f"replicates of another effort found {other_rate:.0e}, by failures that these have missed"
+            )
+            fields |= {"reliable": False, "reason": reason, "_is_contradicted": True}
     elif replicates:
         reason = "the error rate is below 1e-60, or no noise makes errors common"
         fields |= {"reason": reason, "_is_hopeless": len(replicates) >= FEWEST_REPLICATES}
     return Estimate(**fields)
 
 
-def _most_thorough(replicates: Sequence[Replicate]) -> list[Replicate]:
-    """Those of the highest effort, but of a lower one while they are too few and it has enough."""
+def _best_effort(replicates: Sequence[Replicate]) -> float:
+    """The highest, but a lower one while that has too few replicates and the lower has enough."""
     counts = Counter(each.effort for each in replicates)
-    effort = max(counts, key=lambda effort: (counts[effort] >= FEWEST_REPLICATES, effort), default=1)
-    return [each for each in replicates if each.effort == effort]
+    return max(counts, key=lambda effort: (counts[effort] >= FEWEST_REPLICATES, effort), default=1)
 
 
 def _combined(blank: Result, replicates: Sequence[Replicate], kinds: list[str]) -> dict[str, Any]:
@@ -127,7 +137,7 @@ def _combined(blank: Result, replicates: Sequence[Replicate], kinds: list[str]) 
     spread = float(each_rate.std(ddof=1)) / rate / math.sqrt(count) if count > 1 and rate else math.inf
     # Both measure the same error. The replicates may agree by chance, and the ancestors hide no such luck.
     error = max(spread, 1 / math.sqrt(ancestors)) if ancestors else math.inf
-    reach = min(float(stdtrit(max(count - 1, 1), 0.975)) * error, 700)
+    reach = float(stdtrit(max(count - 1, 1), 0.975)) * error  # of the interval, in the logarithm
 
     is_erratic = 2 * sum(each.is_erratic for each in replicates) >= count
     reason = _doubt(is_erratic, count, ancestors, spread, unsettled > _MOST_UNSETTLED * rate)
@@ -138,7 +148,10 @@ def _combined(blank: Result, replicates: Sequence[Replicate], kinds: list[str]) 
         "precision": reach / 1.96,
         "ancestors": ancestors,
         "level_error_rates": tuple(levels.tolist()) if blank.level_errors else (),
-        "_interval": (rate * math.exp(-reach), min(float(rate * math.exp(reach) + maybe_missed), 1.0)),
+        "_interval": (
+            rate * math.exp(-reach),
+            min(float(rate * math.exp(min(reach, 700)) + maybe_missed), 1.0),
+        ),
         "_is_hopeless": is_erratic and count >= FEWEST_REPLICATES,
         "_rates": {
             "error_rate": min(rate, 1.0),

@@ -22,7 +22,9 @@ _MOST_FRAMES = 200  # that are simulated to find them, likewise
 _PLAIN_FRAMES = 32  # at a point that is noisier than the start, likewise
 _PLAIN_VALUES = 2**24  # at most, since all those frames may fail and be kept
 _LOUDEST = 100  # times the noise at which a decoder should fail often
-_RETRIED, _AMONG, _CHANGED = 32, 224, 0.2  # failures that are decoded again among quiet frames
+_IMPULSES_SERVE = 1e10  # points whose error rates lie within this factor
+_RETRIED, _BATCH = 32, 512  # frames that are decoded again among quiet ones
+_CHANGED_BY_BATCH, _CHANGED_BY_SIGMA = 0.1, 0.02  # shares of the frames, which rounding does not explain
 
 
 class DependsOnSigma(Exception):
@@ -50,7 +52,7 @@ class ReplicateJob(NamedTuple):
             began, trials = COMPILER.idle_clock(), Trials(runner, self.point, generator, deadline)
             run = _Run(trials, [point.channel.sigma for point in self.points], self.effort)
             from_louder = run.from_louder()
-            from_impulses = from_louder | run.from_impulses()
+            from_impulses = from_louder | run.from_impulses(from_louder)
         decodes, seconds = math.ceil(trials.decodes / count), (COMPILER.idle_clock() - began) / count
         return [
             Replicate(
@@ -84,39 +86,40 @@ class _Run:
         self.rare_sigmas = [sigma for sigma in self.sigmas if sigma < start.law.sigma]
         for sigma in self.sigmas[: len(self.sigmas) - len(self.rare_sigmas)]:
             frames = min(_PLAIN_FRAMES * self.size, _PLAIN_VALUES // self.n)
-            found[sigma] = self._parts(Population(trials, Law(sigma), frames, self.size, self.moves))
+            found[sigma] = self._parts_at(
+                Population(trials, Law(sigma), frames, self.size, self.moves), sigma
+            )
         if self.rare_sigmas:
             population = self._population(start, self.size, _LOUDER_FAILURES)
             self._check_sigma(population)
             self._check_batches(population)
-            found |= self._follow(population, self.rare_sigmas)
+            found |= {sigma: self._parts_at(population, sigma) for sigma in self.rare_sigmas}
         return found
 
-    def from_impulses(self) -> dict[float, Parts]:
+    def from_impulses(self, from_louder: dict[float, Parts]) -> dict[float, Parts]:
         """Add impulses to the least noise until errors are common, fade them, and go up the points.
 
         A floor that rests on a few coordinates hides behind other failures in louder noise, but not here.
+        Far higher up the curve, other floors may matter, so the impulses start again.
         """
-        start = self.trials.first_start(with_impulses(self.sigmas[-1], self.n)) if self.rare_sigmas else None
-        if start is None:
-            return {}
-        return self._follow(
-            self._population(start, self.size // 2, _IMPULSE_FAILURES), self.rare_sigmas[::-1]
-        )
+        found, population, highest_rate = {}, None, 0.0
+        for sigma in self.rare_sigmas[::-1]:
+            rate = sum(part.errors for part in from_louder[sigma].values())
+            if population is None or not population.is_alive or rate > highest_rate:
+                if (start := self.trials.first_start(with_impulses(sigma, self.n))) is None:
+                    continue
+                population = self._population(start, self.size // 2, _IMPULSE_FAILURES)
+                highest_rate = _IMPULSES_SERVE * rate
+            found[sigma] = self._parts_at(population, sigma)
+        return found
 
     def _population(self, start: Start, size: int, failures: int) -> Population:
         frames = min(math.ceil(failures / start.error_rate), _MOST_FRAMES)
         return Population(self.trials, start.law, frames * size, size, self.moves)
 
-    def _follow(self, population: Population, sigmas: list[float]) -> dict[float, Parts]:
-        found = {}
-        for sigma in sigmas:
-            population.go_to(sigma)
-            found[sigma] = self._parts(population)
-        return found
-
-    def _parts(self, population: Population) -> Parts:
-        """The population's sums for each kind of failure."""
+    def _parts_at(self, population: Population, sigma: float) -> Parts:
+        """Take the population to a point, and give its sums for each kind of failure there."""
+        population.go_to(sigma)
         if not population.is_alive:
             return {}
         self._check_sigma(population)
@@ -133,31 +136,42 @@ class _Run:
         }
 
     def _check_sigma(self, population: Population) -> None:
-        """Frames on both sides of failing must get the same answers under a σ above all the points'.
-
-        That σ is the last point's times a power of two, which rounds nothing in the LLRs.
-        """
         if len(self.sigmas) == 1 or not population.is_alive:
             return
-        trials, least = self.trials, self.sigmas[-1]
-        channel = type(trials.point.channel)(least * 2 ** math.ceil(math.log2(self.sigmas[0] / least)))
-        near = population.shaken(population.law.sigma)
         try:
-            answers, others = trials.decode(near)[1], trials.decode(near, channel)[1]
+            is_same = self._ignores_sigma(population.shaken(population.law.sigma), population.law.sigma)
         except OutOfTime:
             raise
         except Exception as error:  # a decoder may know only the noise levels that it was trained for
             raise DependsOnSigma from error
-        if not torch.allclose(answers.double(), others.double(), rtol=0, atol=0, equal_nan=True):
+        if not is_same:
             raise DependsOnSigma
 
+    def _ignores_sigma(self, near: Noisy, sigma: float) -> bool:
+        """Whether frames on both sides of failing get the same answers under a σ above all the points'.
+
+        That σ is the last point's times a power of two, which rounds nothing in the LLRs. A user's
+        decoder may have settings for one point alone, so it must also fail alike under that point's σ.
+        """
+        trials, least, channel_at = self.trials, self.sigmas[-1], type(self.trials.point.channel)
+        above = channel_at(least * 2 ** math.ceil(math.log2(self.sigmas[0] / least)))
+        answers, others = trials.decode(near)[1], trials.decode(near, above)[1]
+        if not torch.allclose(answers.double(), others.double(), rtol=0, atol=0, equal_nan=True):
+            return False
+        if trials.runner.decodes_ours or sigma not in self.sigmas:
+            return True
+        return bool((trials.fails(near) != trials.fails(near, channel_at(sigma))).mean() <= _CHANGED_BY_SIGMA)
+
     def _check_batches(self, population: Population) -> None:
-        """A user's decoder might estimate the noise from its batch, which here is never the channel's."""
-        if self.trials.runner.decodes_ours or not population.is_alive:
+        """A user's decoder might estimate the noise from its batch, which here is seldom the channel's."""
+        trials = self.trials
+        if trials.runner.decodes_ours or not population.is_alive:
             return
-        failing = population.failing.take(np.arange(min(_RETRIED, len(population.weights))))
-        wrong, _ = self.trials.decode(Noisy.join([failing, self.trials.draw(Law(self.sigmas[-1]), _AMONG)]))
-        self.is_erratic = bool((wrong < len(failing.sent)).sum() < (1 - _CHANGED) * len(failing.sent))
+        failing = population.failing.take(np.arange(min(_RETRIED // 2, len(population.weights))))
+        loud = Noisy.join([failing, trials.draw(population.law, _BATCH)])
+        quiet = Noisy.join([loud.take(np.arange(_RETRIED)), trials.draw(Law(self.sigmas[-1]), _BATCH)])
+        changed = trials.fails(loud)[:_RETRIED] != trials.fails(quiet)[:_RETRIED]
+        self.is_erratic = bool(changed.mean() > _CHANGED_BY_BATCH)
 
 
 def _largest_noise_alone(noisy: Noisy) -> Noisy:

@@ -110,7 +110,7 @@ class Population:
 
     def _change_words(self) -> None:
         """The same noise on another word. No symmetry is assumed: the frame must fail there too."""
-        sent, signal = self.trials.link._words(self.trials.point, self.size, self.trials.generator)
+        sent, signal = self.trials.words(self.size)
         self._try(Noisy(sent, signal, self.failing.noise))
 
     def _shake(self, sigmas: Tensor | float) -> None:

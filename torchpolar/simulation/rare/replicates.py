@@ -42,6 +42,12 @@ class Replicate(NamedTuple):
     def key(self) -> tuple[float, int]:
         return self.effort, self.number
 
+    @property
+    def highest_rate(self) -> float:
+        return max(
+            sum(part.errors for part in parts.values()) for parts in (self.from_louder, self.from_impulses)
+        )
+
     def as_text(self) -> str:
         fields = {name: value for name, value in self._asdict().items() if name != "seconds"}
         return json.dumps(fields, separators=(",", ":"))

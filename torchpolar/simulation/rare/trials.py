@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpolar._modules import is_ours
 from torchpolar.kernels.compiling import COMPILER
 from torchpolar.simulation.engine.pace import OutOfTime, Pace
 from torchpolar.simulation.engine.runner import Runner
@@ -51,10 +52,29 @@ class Trials:
         self.runner, self.link, self.point = runner, runner.link, point
         self.generator, self.deadline = generator, deadline
         self.decodes, self.pace = 0, Pace()
+        self.encodes_ours = is_ours(self.link.source)
+        self.stock: list[Tensor] = []  # words that were drawn and not yet used
+
+    def words(self, count: int) -> tuple[Tensor, Tensor]:
+        """A user's encoder may normalise over its batch, so it gets the chunks of a plain simulation."""
+        if self.encodes_ours:
+            return self.link._words(self.point, count, self.generator)
+        while not self.stock or len(self.stock[0]) < count:
+            chunk = self.link._words(self.point, self.runner.chunk, self.generator)
+            self.stock = (
+                [torch.cat(pair) for pair in zip(self.stock, chunk, strict=True)] if self.stock else [*chunk]
+            )
+        sent, signal = self.stock
+        self.stock = [sent[count:], signal[count:]]
+        return sent[:count], signal[:count]
 
     def draw(self, law: Law, count: int) -> Noisy:
-        sent, signal = self.link._words(self.point, count, self.generator)
+        sent, signal = self.words(count)
         return Noisy(sent, signal, law.draw(sent.new_empty(count, self.link.n), self.generator))
+
+    def fails(self, noisy: Noisy, channel: Any = None) -> np.ndarray:
+        """Whether each frame fails."""
+        return np.isin(np.arange(len(noisy.sent)), self.decode(noisy, channel)[0])
 
     def frames(self, noisy: Noisy, channel: Any = None) -> Frames:
         """What the decoder gets. Another ``channel`` tells it another σ."""
@@ -70,6 +90,7 @@ class Trials:
                 raise OutOfTime
             began = COMPILER.idle_clock()
             decoded = self.runner.decode(batch := frames.rows(start, stop))[0]
+            decoded = decoded.reshape(1, -1) if stop - start == 1 else decoded  # it may have squeezed that
             answers.append(decoded.to(batch.sent.device, copy=not self.runner.decodes_ours))
             self.pace.note(stop - start, COMPILER.idle_clock() - began)
 
