@@ -4,13 +4,17 @@ python experiments/rare_curves.py [NAME ...]   estimates those curves, going on 
 python experiments/rare_curves.py show         prints the tables and draws the figures from what is stored
 """
 
+import dataclasses
+import functools
 import sys
 import warnings
 
 import torch
-from common import RESULTS
+from common import FIGURES, RESULTS, estimate, rate, table
+from matplotlib.figure import Figure
 
 import torchpolar as tp
+from torchpolar.simulation import plot, read_results
 
 LATTICES_FILE, FLOORS_FILE = RESULTS / "rare-lattices.csv", RESULTS / "rare-floors.csv"
 # Each lattice's VNRs in dB, and the longest list that it is given here.
@@ -52,8 +56,62 @@ def measure(name):
     print(tp.simulate_rare(source, decoder, label=name, seed=1, max_replicates=40, **options), flush=True)
 
 
+def named(path, label, new_label):
+    return [dataclasses.replace(each, label=new_label) for each in read_results(path) if each.label == label]
+
+
+def union_bound(source, result):
+    return rate(float(tp.design.union_bound(spectrum_of(source), result.noise)))
+
+
+@functools.cache
+def spectrum_of(source):
+    return tp.design.spectrum(source, terms=2)
+
+
+def show_lattices():
+    figure, rows = Figure(figsize=(7, 5), layout="constrained"), []
+    ax = figure.subplots()
+    for name, (_, longest) in LATTICES.items():
+        lattice, label = (
+            tp.load_lattice(name),
+            f"{name}, {'SC' if longest == 1 else f'adaptive list of {longest}'}",
+        )
+        found = named(LATTICES_FILE, name, label)
+        for each in found:
+            is_long = lattice.n > 128  # then only the uncoded level's short vectors are known to matter
+            uncoded = rate(float(tp.theory.uncoded_error_rate(lattice.n, each.noise, 2 ** len(lattice.k))))
+            bound = uncoded if is_long else union_bound(lattice, each)
+            rows.append((f"`{name}`", longest, each.vnr_db, estimate(each), f"{each.decodes:,}", bound))
+        plot(named(RESULTS / "records.csv", label, label) + found, ax=ax, sphere_bound=False)
+    ax.set_ylim(1e-13, 1)
+    figure.savefig(FIGURES / "rare-lattices.png", dpi=110)
+    table(["Lattice", "Longest list", "VNR dB", "Estimate (95%)", "Decodes", "Union bound"], rows)
+
+
+def show_floors():
+    figure, rows = Figure(figsize=(9, 7.5), layout="constrained"), []
+    for name, ax in zip(CODES, figure.subplots(2, 2).flat, strict=True):
+        code, points = tp.load_code(f"benchmark-{name}"), []
+        for kind, label in ("bp", "BP, 50 iterations"), ("recurrent", "Recurrent"):
+            found = named(FLOORS_FILE, f"{kind}-{name}", label)
+            counted = named(RESULTS / "learned-shipped.csv", f"{name}, {label}", label)
+            points += [each for each in counted if each.errors] + found
+            for each in found:
+                bits = f"{each.code_bit_error_rate * code.n / each.error_rate:.1f}"
+                cells = estimate(each), f"{each.decodes:,}", bits, union_bound(code, each)
+                rows.append((f"`{name}`", label, f"{each.ebn0_db:g}", *cells))
+        plot(points, ax=ax, sphere_bound=False, union_bound=spectrum_of(code)).set_title(name)
+    figure.savefig(FIGURES / "rare-floors.png", dpi=100)
+    table(["Code", "Decoder", "Eb/N0 dB", "Estimate (95%)", "Decodes", "Wrong bits", "Union bound"], rows)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "the estimate at")  # the tables say so
-    for name in sys.argv[1:] or CURVES:
-        measure(name)
+    if sys.argv[1:] == ["show"]:
+        show_lattices()
+        show_floors()
+    else:
+        for name in sys.argv[1:] or CURVES:
+            measure(name)
