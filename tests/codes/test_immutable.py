@@ -132,3 +132,12 @@ def test_a_model_that_was_built_on_the_meta_device_comes_to_life():
 def test_a_state_dict_serves_a_functional_call():
     model, llr = nn.Sequential(nn.Linear(8, 8), tp.SCDecoder(tp.PolarCode(8, [6, 7]))), torch.randn(5, 8)
     assert torch.equal(torch.func.functional_call(model, model.state_dict(), llr), model(llr))
+
+
+@pytest.mark.parametrize("name", ["0.info_positions", "0._pretransform_entries"])
+def test_a_damaged_entry_of_a_state_dict_is_named(name):
+    model = nn.Sequential(tp.PolarCode(8, [6, 7], pretransform=tp.PreTransform.convolution(8)))
+    state = model.state_dict()
+    state[name] = state[name] - 7
+    with pytest.raises(ValueError, match=f"no valid code in {name}"):
+        model.load_state_dict(state)

@@ -154,6 +154,8 @@ def test_the_work_takes_no_memory_in_proportion_to_the_tensor(monkeypatch):
         (lambda x: tp.compress(x, "2"), "rate must be a number"),
         (lambda x: tp.compress(x, 2, list_size=0), "list_size must be between"),
         (lambda x: tp.compress(x.numpy(), 2), r"must be a torch\.Tensor"),
+        (lambda x: tp.compress({"weight": x}, 2), "one tensor, got dict: call it on each"),
+        (lambda x: tp.compress(torch.nn.Linear(2, 2), 2), "one tensor, got Linear: call it on each"),
         (lambda x: tp.compress(x.to_sparse(), 2), "must be dense"),
         (lambda x: tp.compress(x.to(torch.uint16), 2), r"dtype torch\.uint16"),
         (lambda x: tp.compress(x / x, 2), "1 of its values are NaN or ±inf"),

@@ -134,9 +134,12 @@ class PolarCode(BinaryCode[CodePlan]):
         if not (changed := self._changed_entries(state, prefix)):
             return {}
         info, checks, entries = (self._saved() | changed).values()
-        return _checked(
-            self.n, info, checks, from_entries(self.n, *entries.numpy().T) if len(entries) else None
-        )
+        try:
+            pretransform = from_entries(self.n, *entries.numpy().T) if len(entries) else None
+            return _checked(self.n, info, checks, pretransform)
+        except ValueError as error:
+            names = ", ".join(prefix + name for name in changed)
+            raise ValueError(f"the state holds no valid code in {names}: {error}") from None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_placed" not in state:  # version 0.1 kept its tables as buffers

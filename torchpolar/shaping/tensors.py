@@ -2,11 +2,11 @@
 
 import bisect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpolar import _checks, _tensors
 from torchpolar.codes.immutable import cpu_plan_of
@@ -94,6 +94,11 @@ def decompress(data: bytes) -> Tensor:
 
 def _real_values(tensor: Tensor) -> Tensor:
     """A tensor that can be compressed, with a last dimension for the two parts of complex values."""
+    if isinstance(tensor, (Mapping, nn.Module)):
+        raise TypeError(
+            f"compress takes one tensor, got {type(tensor).__name__}: call it on each of a network's "
+            "named_parameters(), and keep the rest of its state exact"
+        )
     is_complex = isinstance(tensor, Tensor) and tensor.is_complex()
     x = _tensors.tensor(
         "tensor", torch.view_as_real(tensor.resolve_conj()) if is_complex else tensor
