@@ -133,7 +133,7 @@ CHEAP = "Lattice of n=128, SC", "RM(2, 5), list of 16", "Repetition code of n=64
 
 def accuracy():
     def row(label, case, sigma):
-        options = {"label": label, "out": RESULTS / "rare-accuracy.csv", "max_replicates": 100, "seed": 1}
+        options = {"label": label, "out": RESULTS / "rare-accuracy.csv", "time_limit": 240, "seed": 1}
         (found,) = tp.simulate_rare(case.source, case.decoder, noise=sigma, **options)
         truth = case.truth(sigma)
         cost = f"{found.decodes:,}", f"{found.seconds:.0f} s"

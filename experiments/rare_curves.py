@@ -66,7 +66,7 @@ def union_bound(source, result):
 
 @functools.cache
 def spectrum_of(source):
-    return tp.design.spectrum(source, terms=2)
+    return tp.design.spectrum(source, terms=2 if source.n <= 128 else 1)
 
 
 def show_lattices():
@@ -79,9 +79,7 @@ def show_lattices():
         )
         found = named(LATTICES_FILE, name, label)
         for each in found:
-            is_long = lattice.n > 128  # then only the uncoded level's short vectors are known to matter
-            uncoded = rate(float(tp.theory.uncoded_error_rate(lattice.n, each.noise, 2 ** len(lattice.k))))
-            bound = uncoded if is_long else union_bound(lattice, each)
+            bound = union_bound(lattice, each)
             rows.append((f"`{name}`", longest, each.vnr_db, estimate(each), f"{each.decodes:,}", bound))
         plot(named(RESULTS / "records.csv", label, label) + found, ax=ax, sphere_bound=False)
     ax.set_ylim(1e-13, 1)
