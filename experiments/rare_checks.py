@@ -178,7 +178,13 @@ def agreement():
     polar, ldpc = tp.nr_code(64, 128), tp.load_code("benchmark-ccsds-128-64")
     network = tp.learning.load_decoder("recurrent-bch-63-51")
     cases = {
-        "5G (128, 64) with its CRC, list of 8": (polar, tp.SCLDecoder(polar, 8, adaptive=True), 5.0, 100),
+        "5G (128, 64) with its CRC, fixed list of 8": (polar, tp.SCLDecoder(polar, 8), 4.9, 100),
+        "5G (128, 64) with its CRC, adaptive list of 8": (
+            polar,
+            tp.SCLDecoder(polar, 8, adaptive=True),
+            5.0,
+            100,
+        ),
         "CCSDS (128, 64), BP": (ldpc, tp.TannerDecoder(ldpc), 5.6, 100),
         "recurrent-bch-63-51": (network.code, network, 7.0, 30),
     }

@@ -17,6 +17,7 @@ import torchpolar as tp
 from torchpolar.simulation import plot, read_results
 
 LATTICES_FILE, FLOORS_FILE = RESULTS / "rare-lattices.csv", RESULTS / "rare-floors.csv"
+SECONDS = 600  # for a curve
 # Each lattice's VNRs in dB, and the longest list that it is given here.
 LATTICES = {
     "paper-1024": ((3.0, 4.0, 5.1), 1),
@@ -28,7 +29,7 @@ LATTICES = {
 CODES = {
     "bch-63-51": ((9, 12), (8, 10)),
     "bch-63-45": ((9, 12), (9,)),
-    "polar-64-32": ((9, 12), (9,)),
+    "polar-64-32": ((9, 11), (9,)),
     "ldpc-49-24": ((7, 9), (9,)),
 }
 
@@ -53,7 +54,7 @@ CURVES |= {f"{kind}-{code}": code_curve for kind in ("bp", "recurrent") for code
 
 def measure(name):
     source, decoder, options = CURVES[name](name)
-    print(tp.simulate_rare(source, decoder, label=name, seed=1, max_replicates=40, **options), flush=True)
+    print(tp.simulate_rare(source, decoder, label=name, seed=1, time_limit=SECONDS, **options), flush=True)
 
 
 def named(path, label, new_label):
