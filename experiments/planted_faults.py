@@ -35,16 +35,19 @@ FAULTS = {
     "simulation/rare/trials.py": [
         ("rare: an encoder gets small batches", "if self.encodes_ours:", "if True:")
     ],
+    "simulation/rare/checks.py": [
+        ("rare: one run serves a decoder that uses σ", "if len(sigmas) == 1 or not", "if True or not"),
+        ("rare: a point's own σ is not tried", "or sigma not in sigmas", "or True"),
+        ("rare: batches are not checked", "ours or not population.is_alive", "ours or True"),
+    ],
     "simulation/rare/job.py": [
-        ("rare: one run serves a decoder that uses σ", "if len(self.sigmas) == 1 or not", "if True or not"),
+        ("rare: soft answers bring no warning", "self.has_fractions |= bool(", "bool("),
         (
             "rare: there is no start with impulses",
             "from_louder | run.from_impulses(from_louder)",
             "from_louder",
         ),
-        ("rare: batches are not checked", "if trials.runner.decodes_ours or not", "if True or not"),
         ("rare: impulses never start again", " or not population.is_alive or rate > highest_rate", ""),
-        ("rare: a point's own σ is not tried", "or sigma not in self.sigmas", "or True"),
         ("rare: replicates repeat each other", '{self.effort}", self.number', '{self.effort}", 0'),
     ],
     "simulation/rare/estimate.py": [

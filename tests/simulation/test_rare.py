@@ -117,6 +117,12 @@ def test_a_decoder_that_looks_at_its_batch_is_not_reliable(limit):
     assert not found.reliable
 
 
+def test_answers_that_are_not_rounded_bring_a_warning():
+    with pytest.warns(UserWarning, match="round a soft estimate"):
+        (found,) = tp.simulate_rare(INTEGERS, lambda y, sigma: y, noise=0.05, max_replicates=1)
+    assert found.error_rate == 1
+
+
 def test_a_decoder_that_never_fails_gets_no_figure():
     code = tp.PolarCode(4, [])
     with pytest.warns(UserWarning, match="no noise makes errors common"):

@@ -20,6 +20,7 @@ from torchpolar.simulation.engine.pace import Pace
 from torchpolar.simulation.engine.pools import Pool
 from torchpolar.simulation.engine.runner import Job, Outcome, Runner
 from torchpolar.simulation.links import Point
+from torchpolar.simulation.links.counting import warn_of_fractions
 
 _MAX_JOB_FAILURES = 2**16  # bounds the memory of an outcome
 _WAIT_SECONDS = 0.2
@@ -95,11 +96,7 @@ def _with_outcome(counts: Counts, job: Job, outcome: Outcome, errors_left: int, 
     failures = {name: column[counted] for name, column in outcome.failures.items()}
     own = {name: column[:frames] for name, column in outcome.own_counts.items()}
     if failures["not_integer"].any():
-        warnings.warn(
-            "the decoder returned NaN or values that are not integers or lattice points, and those frames "
-            "count as errors; round a soft estimate, or set straight_through",
-            stacklevel=1,
-        )
+        warn_of_fractions()
     for name, column in own.items():
         if not np.isfinite(column).all():
             warnings.warn(

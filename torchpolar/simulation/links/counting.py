@@ -1,5 +1,6 @@
 """Finds the frames that a decoder got wrong, and the level at which each failed first."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -19,6 +20,14 @@ def find_failures(sent: Tensor, decoded: Tensor, levels: int) -> tuple[Failures,
     frame, symbols, level = failure_rows(sent, decoded, levels).T
     failures = {"frame": frame, "errors": symbols > 0, "symbol_errors": symbols}
     return failures | {"not_integer": level == NOT_INTEGER}, level.clip(0)
+
+
+def warn_of_fractions() -> None:
+    warnings.warn(
+        "the decoder returned NaN or values that are not integers or lattice points, and those frames "
+        "count as errors; round a soft estimate, or set straight_through",
+        stacklevel=1,
+    )
 
 
 def rows_of(frames: np.ndarray, *batches: Any) -> list[Any]:

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 from torchpolar.simulation.engine.pace import OutOfTime
 from torchpolar.simulation.links import Point
+from torchpolar.simulation.links.counting import warn_of_fractions
+from torchpolar.simulation.rare.checks import DependsOnSigma
 from torchpolar.simulation.rare.estimate import FEWEST_REPLICATES, Estimate, estimated
-from torchpolar.simulation.rare.job import DependsOnSigma, ReplicateJob
+from torchpolar.simulation.rare.job import ReplicateJob
 from torchpolar.simulation.rare.replicates import EFFORTS, Replicate
 from torchpolar.simulation.results import Result
 from torchpolar.simulation.session import Session, place_of
@@ -32,9 +34,8 @@ class _Progress:
         _, self.blank, self.stream = session.locate(point, blank)
         self.known = self.stream.replicates() if self.stream else {}
         if self.stream and self.known:
-            session.say(
-                self.blank, f"goes on from {len(self.known)} replicates stored in {self.stream.store.path}"
-            )
+            path = self.stream.store.path
+            session.say(self.blank, f"goes on from {len(self.known)} replicates stored in {path}")
         self.start(EFFORTS[0])
 
     def start(self, effort: float) -> None:
@@ -45,6 +46,8 @@ class _Progress:
         return (self.effort, number) not in self.known
 
     def add(self, replicate: Replicate) -> None:
+        if replicate.has_fractions:
+            warn_of_fractions()
         if self.lacks(replicate.number):
             self.known[replicate.key] = replicate
             if self.stream:
@@ -53,10 +56,8 @@ class _Progress:
     def take(self, number: int) -> None:
         if not self.lacks(number):
             self.taken.append(self.known[self.effort, number])
-            if (
-                sum(each.effort == self.effort for each in self.taken)
-                >= _JUDGED_AFTER * self.judged.replicates
-            ):
+            count = sum(each.effort == self.effort for each in self.taken)
+            if count >= _JUDGED_AFTER * self.judged.replicates:
                 self.judged = estimated(self.blank, self.taken, "", self.effort)
 
     @property

@@ -5,13 +5,12 @@ import time
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torchpolar.kernels.compiling import COMPILER
 from torchpolar.simulation.engine.chunks import chunk_generator
-from torchpolar.simulation.engine.pace import OutOfTime
 from torchpolar.simulation.engine.runner import Runner
 from torchpolar.simulation.links import Point
+from torchpolar.simulation.rare.checks import check_sigma, is_erratic
 from torchpolar.simulation.rare.laws import Law, louder, with_impulses
 from torchpolar.simulation.rare.population import Population
 from torchpolar.simulation.rare.replicates import IMPULSE, Part, Parts, Replicate
@@ -23,12 +22,6 @@ _PLAIN_FRAMES = 32  # at a point that is noisier than the start, likewise
 _PLAIN_VALUES = 2**24  # at most, since all those frames may fail and be kept
 _LOUDEST = 100  # times the noise at which a decoder should fail often
 _IMPULSES_SERVE = 1e10  # points whose error rates lie within this factor
-_RETRIED, _BATCH = 32, 512  # frames that are decoded again among quiet ones
-_CHANGED_BY_BATCH, _CHANGED_BY_SIGMA = 0.1, 0.02  # shares of the frames, which rounding does not explain
-
-
-class DependsOnSigma(Exception):
-    """The decoder's answers change with the σ that it is told, so each point needs a run of its own."""
 
 
 class ReplicateJob(NamedTuple):
@@ -54,17 +47,12 @@ class ReplicateJob(NamedTuple):
             from_louder = run.from_louder()
             from_impulses = from_louder | run.from_impulses(from_louder)
         decodes, seconds = math.ceil(trials.decodes / count), (COMPILER.idle_clock() - began) / count
+        shared = Replicate(
+            self.effort, self.number, decodes, {}, {}, run.is_erratic, run.has_fractions, seconds
+        )
         return [
-            Replicate(
-                self.effort,
-                self.number,
-                decodes,
-                from_louder[each],
-                from_impulses[each],
-                run.is_erratic,
-                seconds,
-            )
-            for each in run.sigmas
+            shared._replace(from_louder=from_louder[sigma], from_impulses=from_impulses[sigma])
+            for sigma in run.sigmas
         ]
 
 
@@ -75,7 +63,7 @@ class _Run:
         frames = min(max(round(16 * math.sqrt(self.n)), 128), 768)  # a longer path loses more ancestors
         self.size = round(effort * frames)
         self.rare_sigmas = sigmas  # those of the points at which errors are not common
-        self.is_erratic = False
+        self.is_erratic = self.has_fractions = False
 
     def from_louder(self) -> dict[float, Parts]:
         """Raise σ until errors are common, and come down through the points. Noisier ones are simulated."""
@@ -86,13 +74,12 @@ class _Run:
         self.rare_sigmas = [sigma for sigma in self.sigmas if sigma < start.law.sigma]
         for sigma in self.sigmas[: len(self.sigmas) - len(self.rare_sigmas)]:
             frames = min(_PLAIN_FRAMES * self.size, _PLAIN_VALUES // self.n)
-            found[sigma] = self._parts_at(
-                Population(trials, Law(sigma), frames, self.size, self.moves), sigma
-            )
+            population = Population(trials, Law(sigma), frames, self.size, self.moves)
+            found[sigma] = self._parts_at(population, sigma)
         if self.rare_sigmas:
             population = self._population(start, self.size, _LOUDER_FAILURES)
-            self._check_sigma(population)
-            self._check_batches(population)
+            check_sigma(population, self.sigmas)
+            self.is_erratic = is_erratic(population)
             found |= {sigma: self._parts_at(population, sigma) for sigma in self.rare_sigmas}
         return found
 
@@ -122,56 +109,18 @@ class _Run:
         population.go_to(sigma)
         if not population.is_alive:
             return {}
-        self._check_sigma(population)
+        check_sigma(population, self.sigmas)
         counts, weights = population.counts(), population.weights
         kinds = np.array(population.kinds(counts), object)
         kinds[self.trials.decode(_largest_noise_alone(population.failing))[0]] += IMPULSE
-        kin = np.bincount(population.ancestors, weights)[
-            population.ancestors
-        ]  # the weight of a frame's family
-        columns = [np.ones(len(kin)), kin, *(counts.get(name) for name in Part._fields[2:])]
+        self.has_fractions |= bool(counts["not_integer"].any())
+        families = np.bincount(population.ancestors, weights)  # the weight of each ancestor's descendants
+        columns: list[np.ndarray | None] = [np.ones(len(weights)), families[population.ancestors]]
+        columns += [counts.get(name) for name in ("symbol_errors", "code_bit_errors", "ml_errors")]
         return {
             kind: Part._make(_weighted_sum(column, weights * (kinds == kind)) for column in columns)
             for kind in sorted(set(kinds))
         }
-
-    def _check_sigma(self, population: Population) -> None:
-        if len(self.sigmas) == 1 or not population.is_alive:
-            return
-        try:
-            is_same = self._ignores_sigma(population.shaken(population.law.sigma), population.law.sigma)
-        except OutOfTime:
-            raise
-        except Exception as error:  # a decoder may know only the noise levels that it was trained for
-            raise DependsOnSigma from error
-        if not is_same:
-            raise DependsOnSigma
-
-    def _ignores_sigma(self, near: Noisy, sigma: float) -> bool:
-        """Whether frames on both sides of failing get the same answers under a σ above all the points'.
-
-        That σ is the last point's times a power of two, which rounds nothing in the LLRs. A user's
-        decoder may have settings for one point alone, so it must also fail alike under that point's σ.
-        """
-        trials, least, channel_at = self.trials, self.sigmas[-1], type(self.trials.point.channel)
-        above = channel_at(least * 2 ** math.ceil(math.log2(self.sigmas[0] / least)))
-        answers, others = trials.decode(near)[1], trials.decode(near, above)[1]
-        if not torch.allclose(answers.double(), others.double(), rtol=0, atol=0, equal_nan=True):
-            return False
-        if trials.runner.decodes_ours or sigma not in self.sigmas:
-            return True
-        return bool((trials.fails(near) != trials.fails(near, channel_at(sigma))).mean() <= _CHANGED_BY_SIGMA)
-
-    def _check_batches(self, population: Population) -> None:
-        """A user's decoder might estimate the noise from its batch, which here is seldom the channel's."""
-        trials = self.trials
-        if trials.runner.decodes_ours or not population.is_alive:
-            return
-        failing = population.failing.take(np.arange(min(_RETRIED // 2, len(population.weights))))
-        loud = Noisy.join([failing, trials.draw(population.law, _BATCH)])
-        quiet = Noisy.join([loud.take(np.arange(_RETRIED)), trials.draw(Law(self.sigmas[-1]), _BATCH)])
-        changed = trials.fails(loud)[:_RETRIED] != trials.fails(quiet)[:_RETRIED]
-        self.is_erratic = bool(changed.mean() > _CHANGED_BY_BATCH)
 
 
 def _largest_noise_alone(noisy: Noisy) -> Noisy:

@@ -36,6 +36,8 @@ class Replicate(NamedTuple):
     from_impulses: Parts
     is_erratic: bool
     """Whether the decoder's answer to a frame changed with the other frames of its batch."""
+    has_fractions: bool = False
+    """Whether some answers were NaN or not rounded."""
     seconds: float = 0.0
 
     @property
