@@ -81,6 +81,7 @@ FAULTS = {
         ("a slow check cannot be stopped", "if is_slow and time", "if False and time"),
     ],
     "simulation/identity/task.py": [
+        ("rare: edited decoders share replicates", "if self.is_rare and", "if False and"),
         ("the dtype is no part of a user's task", "source, definition, *place,", "source, definition,"),
         ("any old row at this noise matches", "self.format_1_name(noise) == stored.task", "True"),
         ("a corrected decoder resumes old counts", "sorted(marks)) if marks", "sorted(marks)) if False"),

@@ -142,7 +142,7 @@ def accuracy():
     def rows():
         for label, make in CASES.items():
             yield row(label, case := make(), case.sigma())
-        for width in 1, 4, 16:
+        for width in 4, 16:
             yield row(f"Planted floor on {width} of 1024", *planted_floor(width))
 
     table(["Case", "Answer by", "Answer", "Estimate (95%)", "Ratio", "Decodes", "Time"], rows())

@@ -127,6 +127,18 @@ def test_a_run_goes_on_from_its_file_and_seeds_add(jobs):
     assert read_results("rare.csv", "other.csv", "rare.csv")[0].replicates == 16
 
 
+def test_decoders_that_differ_only_on_rare_frames_share_no_replicates(jobs):
+    def clipping(limit):
+        return lambda llr: llr.clamp(-limit, limit).sum(1, keepdim=True) < 0
+
+    options = {"ebn0_db": 9, "max_replicates": 2, "out": "rare.csv"}
+    with pytest.warns(UserWarning, match="not reliable"):
+        first, _, _ = (tp.simulate_rare(CODE, clipping(limit), **options) for limit in (100, 200, 100))
+    assert (len(jobs), len(read_results("rare.csv"))) == (4, 2)
+    counted = tp.simulate(CODE, clipping(100), ebn0_db=1, max_frames=10)
+    assert str(counted + first).count("Word error rate") == 1  # one table for the one curve
+
+
 @pytest.mark.parametrize("earlier", [False, True])
 def test_estimates_are_never_added_to_counted_frames(jobs, earlier):
     if earlier:

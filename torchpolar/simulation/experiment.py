@@ -43,6 +43,7 @@ class Experiment(NamedTuple):
     runner: Runner
     points: Points
     label: str
+    is_rare: bool = False  # whether its error rates are estimated
 
     def point(self, axis: str, value: float) -> tuple[Point, Result]:
         """What the workers need for one noise level, and its result with no frames and no task yet."""

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy.special import betaincinv
@@ -72,6 +72,8 @@ class Result(Counted):
     k: int | None = field(default=None, compare=False)
     link: str = ""
     _rates: Mapping[str, float] = field(default_factory=dict, repr=False, hash=False)  # published ones
+
+    _is_estimate: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not self.task:  # or else a simulation counted it
@@ -254,7 +256,7 @@ class Results(tuple[Result, ...]):
         ]
         rows = [[*(getattr(result, name) for name in names), *result.interval] for result in self]
         table = pandas.DataFrame(rows, columns=[*names, "interval_low", "interval_high"])
-        if any(is_estimate := [hasattr(result, "replicates") for result in self]):
+        if any(is_estimate := [result._is_estimate for result in self]):
             table["estimated"] = is_estimate
             for name in "reliable", "reason", "replicates", "decodes":
                 table[name] = [getattr(result, name, None) for result in self]
@@ -271,9 +273,16 @@ def _written(text: str, path: StrPath | None) -> str:
 
 def curves(results: Iterable[Result]) -> dict[str, list[Result]]:
     """The points of each curve, by a name of its own: curves that share a label are numbered."""
+    results = list(results)
+    # A user's decoder has another name where it is estimated. A label's only such curve is still one curve.
+    names: dict[tuple[str, bool], set[str]] = {}
+    for result in results:
+        names.setdefault((result.label, result._is_estimate), set()).add(result._curve)
     groups: dict[tuple[str, str, str], list[Result]] = {}
     for result in results:
-        groups.setdefault((result.label, result._curve, result._axis), []).append(result)
+        counted, estimated = (names.get((result.label, each), set()) for each in (False, True))
+        curve = min(counted) if len(counted) == len(estimated) == 1 else result._curve
+        groups.setdefault((result.label, curve, result._axis), []).append(result)
     named: dict[str, list[Result]] = {}
     repeats: Counter[str] = Counter()
     for (label, _, _), points in groups.items():

@@ -41,7 +41,9 @@ class Session:
     ) -> None:
         self.runner, self.seed = experiment.runner, experiment.points.seed
         self.pool, self.store, self.bar, self.deadline = pool, store, bar, deadline
-        self.tasks = Tasks(self.runner, experiment.points, pool.observe, deadline, stored=store is not None)
+        self.tasks = Tasks(
+            self.runner, experiment.points, pool.observe, deadline, store is not None, experiment.is_rare
+        )
         self.results: list[Result] = []
         self.warned = False
 

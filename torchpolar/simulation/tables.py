@@ -95,7 +95,7 @@ def _figures(result: Any) -> dict[str, str]:
     for rate, title in others.items():
         if not math.isnan((shown := result._shown(rate)).value):
             cells[title] = _rate_cell(shown, _TEXT)
-    if hasattr(result, "replicates"):
+    if result._is_estimate:
         return cells | {"Replicates": f"{result.replicates:,}", "Decodes": f"{result.decodes:,}"}
     if not result.frames:
         return cells

@@ -15,6 +15,7 @@ from torchpolar.simulation.engine.runner import Runner
 from torchpolar.simulation.identity.behaviour import GROUPS, Observation, same_name
 from torchpolar.simulation.identity.corrections import REASONS, corrections
 from torchpolar.simulation.identity.digests import digest, twelve_digits
+from torchpolar.simulation.identity.references import functions_in
 from torchpolar.simulation.links import Point
 from torchpolar.simulation.points import Points
 from torchpolar.simulation.results import Result
@@ -77,7 +78,8 @@ class Tasks:
     """Names the tasks of an experiment. ``observe`` runs the check of behaviour at a point.
 
     A check may take half of the time that is left, or a few seconds unless the counts are ``stored``. If it
-    would take longer, the task gets a name that no other has.
+    would take longer, the task gets a name that no other has. The check cannot see what a decoder
+    does on rare frames, so where those are the subject, the user's code is part of the name too.
     """
 
     def __init__(
@@ -87,9 +89,11 @@ class Tasks:
         observe: Callable[[Point, float], Observation],
         deadline: float,
         stored: bool,
+        is_rare: bool = False,
     ) -> None:
         self.runner, self.points, self.observe = runner, points, observe
         self.deadline, self.stored, self.gave_up = deadline, stored, False
+        self.is_rare = is_rare
 
     def at(self, point: Point) -> Task:
         curve = self.curve
@@ -118,9 +122,9 @@ class Tasks:
             definition = digest("", runner.task_name or (runner.decoder, example.channel))
             seen = Observation(f"{definition}.{'a' * GROUPS}", frozenset())
         definition, _, letters = seen.name.partition(".")
-        return _Curve(
-            digest("c", source, definition, *place, task_name=runner.task_name), letters, seen.marks
-        )
+        functions = functions_in((runner.decoder, source)) if self.is_rare and not runner.task_name else ()
+        all_marks = seen.marks | {f"function {each}" for each in functions}
+        return _Curve(digest("c", source, definition, *place, task_name=runner.task_name), letters, all_marks)
 
     def _observed(self, point: Point) -> Observation:
         """Once one check has been given up, so are all later ones."""

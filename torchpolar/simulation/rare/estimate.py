@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import stdtrit
@@ -43,6 +43,8 @@ class Estimate(Result):
         status: ``"precision"``, ``"max_replicates"``, ``"out_of_reach"`` if more replicates would not help,
             ``"time_limit"``, ``"interrupted"``, ``"skipped"``, or ``"stored"`` if it was read from a file.
     """
+
+    _is_estimate: ClassVar[bool] = True
 
     reliable: bool = False
     reason: str = "no replicate has finished, and only whole ones count"

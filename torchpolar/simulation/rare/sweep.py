@@ -72,7 +72,7 @@ def simulate_rare(
         raise TypeError(
             "counts is for simulate alone: simulate_rare decodes only frames that are near failing"
         )
-    experiment = checked_experiment(source, decoder, seed, options, _ARGUMENTS)
+    experiment = checked_experiment(source, decoder, seed, options, _ARGUMENTS)._replace(is_rare=True)
     _check_channel(experiment.runner.link, experiment.points.example)
     goal = Goal(_precision(precision), _checks.integer("max_replicates", max_replicates, 1, 10**6))
     axis, values = checked_points(vnr_db=vnr_db, ebn0_db=ebn0_db, noise=noise, esn0_db=esn0_db, snr_db=snr_db)
