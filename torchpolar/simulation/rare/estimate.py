@@ -21,7 +21,7 @@ _WIDEST = 0.3  # relative standard error, past which the replicates are too skew
 _SIGNIFICANT = 2.5  # standard errors by which one start must find more of a kind, to replace the other
 _SURER = 4  # times the ancestors of a kind, at which the start with impulses is the better for it
 _MOST_UNSETTLED = 0.5  # of the estimate, in failures that the start which was left out has found
-_CONTRADICTS = 10  # times the upper limit. By Markov's inequality, an unbiased mean is seldom that high
+_CONTRADICTS = 3  # times the upper limit. By Markov's inequality, an unbiased mean is seldom that high
 _ABSENT = Part(0, 0, 0, 0, 0)
 
 
