@@ -29,9 +29,11 @@ LATTICES = {
 CODES = {
     "bch-63-51": ((9, 12), (8, 10)),
     "bch-63-45": ((9, 12), (9,)),
-    "polar-64-32": ((9, 11), (9,)),
+    "polar-64-32": ((9,), (9,)),
     "ldpc-49-24": ((7, 9), (9,)),
 }
+# Floors that are high enough to count as well, with the frames to count.
+COUNTED = {"bp-polar-64-32": 400_000, "recurrent-polar-64-32": 8_000_000}
 
 
 def lattice_curve(name):
@@ -55,6 +57,9 @@ CURVES |= {f"{kind}-{code}": code_curve for kind in ("bp", "recurrent") for code
 def measure(name):
     source, decoder, options = CURVES[name](name)
     print(tp.simulate_rare(source, decoder, label=name, seed=1, time_limit=SECONDS, **options), flush=True)
+    if name in COUNTED:
+        limits = {"max_frames": COUNTED[name], "max_errors": None}
+        print(tp.simulate(source, decoder, ebn0_db=9, label=name, seed=1, out=FLOORS_FILE, **limits))
 
 
 def named(path, label, new_label):
@@ -96,11 +101,12 @@ def show_floors():
             found = named(FLOORS_FILE, f"{kind}-{name}", label)
             counted = named(RESULTS / "learned-shipped.csv", f"{name}, {label}", label)
             points += [each for each in counted if each.errors] + found
-            for each in found:
+            for each in (each for each in found if not each.frames):
                 bits = f"{each.code_bit_error_rate * code.n / each.error_rate:.1f}"
                 cells = estimate(each), f"{each.decodes:,}", bits, union_bound(code, each)
                 rows.append((f"`{name}`", label, f"{each.ebn0_db:g}", *cells))
         plot(points, ax=ax, sphere_bound=False, union_bound=spectrum_of(code)).set_title(name)
+        ax.legend(fontsize="x-small", loc="lower left")
     figure.savefig(FIGURES / "rare-floors.png", dpi=100)
     table(["Code", "Decoder", "Eb/N0 dB", "Estimate (95%)", "Decodes", "Wrong bits", "Union bound"], rows)
 
