@@ -155,9 +155,8 @@ def _call(curve: Section, out: Path | None, network: str | None) -> Callable[...
     run: Callable[..., Any] = simulate
     if (rare := options.pop("rare", False)) is not False:
         with curve.blame("rare"):
-            options = {key: options[key] for key in options if key not in _COUNTING_ONLY} | _rare_options(
-                rare
-            )
+            options = {key: options[key] for key in options if key not in _COUNTING_ONLY}
+            options |= _rare_options(rare)
             if threshold is not None:
                 raise ValueError("rare does not apply to a threshold search")
         run = simulate_rare

@@ -49,9 +49,8 @@ class CodeLink(SourceLink):
 
     def _words(self, point: Point, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         message = random_bits(count, self.k, generator, point.device)
-        return _tensors.convert(message, point.dtype), 1 - 2 * _tensors.convert(
-            self.source(message), point.dtype
-        )
+        word = _tensors.convert(self.source(message), point.dtype)
+        return _tensors.convert(message, point.dtype), 1 - 2 * word
 
     def _received(self, channel: Any, signal: Tensor, noise: Tensor) -> tuple[Any, ...]:
         """The noise takes the signal's sign, so that a symmetric decoder fails on it whatever the word."""

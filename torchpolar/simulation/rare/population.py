@@ -76,16 +76,15 @@ class Population:
 
     def _mix(self) -> None:
         """Move the frames until half of them have gone far enough, however hard the decoder makes that."""
-        before, sigmas = (
-            self.failing.noise.clone(),
-            self.law.sigmas_given(self.failing.noise, self.trials.generator),
-        )
+        before = self.failing.noise.clone()
+        sigmas = self.law.sigmas_given(before, self.trials.generator)
+        errors = self._errors()  # the two moves that use them keep the answers
         # With impulses, what must change is the noise on the few coordinates that cause the failure.
         is_gaussian = self.law.gain == 1
         for _ in range(self.moves):
-            self._redraw_across_error(sigmas)
+            self._redraw_across_error(errors, sigmas)
             if is_gaussian:
-                self._redraw_right_coordinates(sigmas)
+                self._redraw_right_coordinates(errors, sigmas)
         for _ in range(_MOST_ROUNDS * self.moves):
             self._shake(sigmas)
             if is_gaussian:
@@ -124,13 +123,13 @@ class Population:
         noise[:, block] = plus_gaussian(noise.new_zeros(self.size, len(block)), sigmas, self.trials.generator)
         self.block = min(self.block * _tuned(self._try(self.failing._replace(noise=noise))), 0.5)
 
-    def _redraw_right_coordinates(self, sigmas: Tensor | float) -> None:
+    def _redraw_right_coordinates(self, errors: Tensor, sigmas: Tensor | float) -> None:
         """New noise wherever the answer is right."""
-        self._try_same_answer(torch.where(self._errors() == 0, self._new_noise(sigmas), self.failing.noise))
+        self._try_same_answer(torch.where(errors == 0, self._new_noise(sigmas), self.failing.noise))
 
-    def _redraw_across_error(self, sigmas: Tensor | float) -> None:
+    def _redraw_across_error(self, errors: Tensor, sigmas: Tensor | float) -> None:
         """New noise in all directions but that of the wrong answer."""
-        new, error = self._new_noise(sigmas), self._errors().nan_to_num(0, 0, 0)
+        new, error = self._new_noise(sigmas), errors.nan_to_num(0, 0, 0)
         direction = error * sigmas**2
         along = torch.linalg.vecdot(self.failing.noise - new, error) / torch.linalg.vecdot(direction, error)
         self._try_same_answer(new + along.nan_to_num(0, 0, 0)[:, None] * direction)
@@ -158,9 +157,8 @@ class Population:
                 old.index_copy_(0, rows, new.index_select(0, rows).to(old.dtype))
 
     def _errors(self) -> Tensor:
-        return self.trials.link._error_in_noise(self.failing.signal, self.decoded).to(
-            self.failing.noise.dtype
-        )
+        errors = self.trials.link._error_in_noise(self.failing.signal, self.decoded)
+        return errors.to(self.failing.noise.dtype)
 
 
 def _tuned(kept: float) -> float:
